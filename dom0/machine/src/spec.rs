@@ -1,0 +1,39 @@
+//! The description of a machine.
+
+use std::fs::File;
+use std::io::Write;
+
+/// The description of a machine. The caller opens, and locks, every file.
+pub struct Spec {
+    /// A bzImage, or an ELF file with a PVH note.
+    pub kernel: File,
+    pub ramdisk: Option<File>,
+    pub cmdline: String,
+    /// The size of the domain's RAM: a multiple of 4096.
+    pub memory_bytes: u64,
+    pub vcpus: u32,
+    /// `/dev/vda`, `/dev/vdb` and so on.
+    pub disks: Vec<Disk>,
+    /// Takes the output of `ttyS0`. The guest waits while this blocks, and errors are ignored.
+    pub serial: Box<dyn Write + Send>,
+    /// `/dev/hvc0`, `/dev/hvc1` and so on.
+    pub channels: Vec<Channel>,
+    /// Whether there is a watchdog. It counts only once the guest starts it.
+    pub watchdog: bool,
+}
+
+/// A virtio disk.
+pub struct Disk {
+    /// A raw image or a block device. Its size is found by seeking to its end.
+    pub file: File,
+    pub read_only: bool,
+    /// The serial number that the guest reads, cut to 20 bytes.
+    pub id: String,
+}
+
+/// A virtio console.
+pub struct Channel {
+    /// Takes the guest's output, which is written and flushed before the guest's request
+    /// completes. The guest waits while this blocks. After an error that output is dropped.
+    pub output: Box<dyn Write + Send>,
+}
