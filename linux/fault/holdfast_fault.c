@@ -1,0 +1,139 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Kernel bugs on demand, for tests and the demo. Never load it in a guest that
+ * matters. Its files are in /sys/kernel/holdfast_fault:
+ *
+ * crash:      write "hang" or "triple-fault".
+ * wild_write: write "OFFSET PATH" to scribble on the page cache of that file,
+ *             behind its file system's back. The write fails with EFAULT if
+ *             the store faulted. Read it for the last store's physical address.
+ */
+
+#define pr_fmt(fmt) KBUILD_MODNAME ": " fmt
+
+#include <linux/io.h>
+#include <linux/kobject.h>
+#include <linux/module.h>
+#include <linux/namei.h>
+#include <linux/pagemap.h>
+#include <linux/smp.h>
+#include <asm/asm.h>
+#include <asm/desc.h>
+
+/* "WILDWILD" */
+#define SCRIBBLE 0x444c4957444c4957ULL
+
+static struct kobject *directory;
+static phys_addr_t last_target;
+
+static void spin(void *unused)
+{
+	local_irq_disable();
+	for (;;)
+		cpu_relax();
+}
+
+static void hang(void)
+{
+	preempt_disable();
+	smp_call_function(spin, NULL, false);
+	spin(NULL);
+}
+
+/* With an empty IDT, neither the trap nor the faults it causes can be delivered. */
+static void triple_fault(void)
+{
+	static const struct desc_ptr empty;
+
+	local_irq_disable();
+	native_load_idt(&empty);
+	asm volatile("int3");
+}
+
+static ssize_t crash_store(struct kobject *kobj, struct kobj_attribute *attr,
+			   const char *text, size_t count)
+{
+	if (sysfs_streq(text, "hang"))
+		hang();
+	if (sysfs_streq(text, "triple-fault"))
+		triple_fault();
+	return -EINVAL;
+}
+
+/* A real stray store would oops if it faulted. This one lives to tell. */
+static int scribble(u64 *target)
+{
+	asm goto("1: movq %1, (%0)\n"
+		 _ASM_EXTABLE(1b, %l[faulted])
+		 : : "r" (target), "r" (SCRIBBLE) : "memory" : faulted);
+	return 0;
+faulted:
+	return -EFAULT;
+}
+
+static int scribble_on_file(struct inode *inode, u64 offset)
+{
+	struct folio *folio = filemap_get_folio(inode->i_mapping, offset >> PAGE_SHIFT);
+	u64 *target;
+	int err;
+
+	if (IS_ERR(folio))
+		return -ENODATA;
+	target = folio_address(folio) + offset_in_folio(folio, offset);
+	last_target = virt_to_phys(target);
+	err = scribble(target);
+	pr_info("wild write to %pa %s\n", &last_target, err ? "faulted" : "went through");
+	folio_put(folio);
+	return err;
+}
+
+static ssize_t wild_write_store(struct kobject *kobj, struct kobj_attribute *attr,
+				const char *text, size_t count)
+{
+	struct path path;
+	char name[256];
+	u64 offset;
+	int err;
+
+	if (sscanf(text, "%llu %255[^\n]", &offset, name) != 2 || offset % sizeof(u64))
+		return -EINVAL;
+	err = kern_path(name, LOOKUP_FOLLOW, &path);
+	if (err)
+		return err;
+	err = scribble_on_file(d_inode(path.dentry), offset);
+	path_put(&path);
+	return err ?: count;
+}
+
+static ssize_t wild_write_show(struct kobject *kobj, struct kobj_attribute *attr, char *text)
+{
+	return sysfs_emit(text, "%#llx\n", last_target);
+}
+
+static struct kobj_attribute crash = __ATTR_WO(crash);
+static struct kobj_attribute wild_write = __ATTR_RW_MODE(wild_write, 0600);
+static struct attribute *fault_attrs[] = { &crash.attr, &wild_write.attr, NULL };
+static const struct attribute_group fault_group = { .attrs = fault_attrs };
+
+static int __init fault_init(void)
+{
+	int err;
+
+	directory = kobject_create_and_add(KBUILD_MODNAME, kernel_kobj);
+	if (!directory)
+		return -ENOMEM;
+	err = sysfs_create_group(directory, &fault_group);
+	if (err)
+		kobject_put(directory);
+	return err;
+}
+
+static void __exit fault_exit(void)
+{
+	kobject_put(directory);
+}
+
+module_init(fault_init);
+module_exit(fault_exit);
+MODULE_DESCRIPTION("Crashes and wild writes on demand, to test Holdfast");
+MODULE_LICENSE("GPL");
