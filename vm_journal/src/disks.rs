@@ -1,0 +1,73 @@
+//! A domain's disks, which bound what its journals can make dom0 write.
+
+use alloc::vec::Vec;
+
+use guest_abi::PAGE_SIZE;
+use guest_abi::control::{DISK_READ_ONLY, Disk, MAX_DISKS};
+use guest_abi::journal::Init;
+
+use crate::Error;
+
+const SECTOR_SIZE: u64 = 512;
+
+/// A part of a disk that the guest may write. Only [`Disks::extent`] makes one.
+pub struct Extent {
+    disk: u32,
+    start: u64,
+    end: u64,
+}
+
+impl Extent {
+    pub fn disk(&self) -> u32 {
+        self.disk
+    }
+
+    /// Where block 0 lies, in bytes.
+    pub fn offset(&self) -> u64 {
+        self.start
+    }
+
+    pub fn blocks(&self) -> u64 {
+        (self.end - self.start) / PAGE_SIZE
+    }
+
+    pub fn overlaps(&self, other: &Extent) -> bool {
+        self.disk == other.disk && self.start < other.end && other.start < self.end
+    }
+}
+
+/// The disks that dom0 has declared.
+#[derive(Default)]
+pub struct Disks(Vec<Disk>);
+
+impl Disks {
+    pub fn add(&mut self, disk: &Disk) -> Result<(), Error> {
+        if disk.flags & !DISK_READ_ONLY != 0 || disk.reserved != 0 {
+            return Err(Error::Invalid);
+        }
+        if self.0.iter().any(|known| known.disk == disk.disk) {
+            return Err(Error::Exists);
+        }
+        if self.0.len() == MAX_DISKS as usize {
+            return Err(Error::TooMany);
+        }
+        self.0.try_reserve(1).map_err(|_| Error::NoMemory)?;
+        self.0.push(*disk);
+        Ok(())
+    }
+
+    /// Checks the part of a disk that `init` names.
+    pub fn extent(&self, init: &Init) -> Result<Extent, Error> {
+        if u64::from(init.block_size) != PAGE_SIZE {
+            return Err(Error::BadBlockSize);
+        }
+        if !init.offset.is_multiple_of(SECTOR_SIZE) || init.blocks == 0 {
+            return Err(Error::Invalid);
+        }
+        let mut writable = self.0.iter().filter(|disk| disk.flags & DISK_READ_ONLY == 0);
+        let disk = writable.find(|disk| disk.disk == init.disk).ok_or(Error::BadDisk)?;
+        let end = init.blocks.checked_mul(PAGE_SIZE).and_then(|size| size.checked_add(init.offset));
+        let end = end.filter(|&end| end <= disk.bytes).ok_or(Error::BadBlock)?;
+        Ok(Extent { disk: init.disk, start: init.offset, end })
+    }
+}
