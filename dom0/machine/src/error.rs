@@ -16,6 +16,8 @@ pub enum Error {
     BadKernel(&'static str),
     #[error("{what} needs a guest with at least {needed_mb} MB of memory")]
     DoesNotFit { what: &'static str, needed_mb: u64 },
+    #[error("{what} cannot be loaded: it must fit in the first {limit_mb} MB of memory")]
+    TooLarge { what: &'static str, limit_mb: u64 },
     #[error("the command line has {len} bytes, and the kernel takes at most {limit}")]
     CommandLineTooLong { len: usize, limit: usize },
     #[error("the command line holds a zero byte")]

@@ -8,16 +8,32 @@
 
 #![forbid(unsafe_code)]
 
+mod acpi;
+mod board;
 mod domain;
+mod doorbell;
 mod error;
 mod event;
+mod guest;
+mod instruction;
+mod ioapic;
 mod layout;
+mod loader;
 mod machine;
+mod pci;
+mod power;
+mod pvpanic;
+mod register;
+mod serial;
 mod spec;
+mod vcpu;
+mod virtio;
+mod watchdog;
 
 pub use domain::{Buffer, Domain, DomainError, Segment, StopReason};
 pub use error::Error;
 pub use event::Event;
 pub use layout::{MAX_CHANNELS, disk_number};
-pub use machine::{DiskCounters, Machine};
+pub use machine::Machine;
 pub use spec::{Channel, Disk, Spec};
+pub use virtio::block::DiskCounters;

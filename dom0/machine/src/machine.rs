@@ -1,57 +1,133 @@
 //! A running guest, as its owner sees it.
 
 use std::io::Write;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
+use std::thread::{self, JoinHandle};
 
-use crate::{Domain, Error, Event, Spec};
+use guest_abi::control::MAX_DISKS;
+use guest_abi::vcpu::MAX_VCPUS;
 
-/// What the guest has asked of one disk.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct DiskCounters {
-    pub read_bytes: u64,
-    pub reads: u64,
-    pub write_bytes: u64,
-    pub writes: u64,
-    pub flushes: u64,
+use crate::board::Board;
+use crate::guest::Guest;
+use crate::ioapic::Ioapic;
+use crate::serial::Serial;
+use crate::virtio::block::Block;
+use crate::virtio::console::Console;
+use crate::watchdog::Watchdog;
+use crate::{DiskCounters, Domain, Error, Event, MAX_CHANNELS, Spec, StopReason};
+use crate::{layout, loader, pci, pvpanic, vcpu, virtio};
+
+/// A running guest. Every method may be called from any thread. Dropping it finishes it.
+pub struct Machine {
+    guest: Arc<Guest>,
+    serial: Arc<Serial>,
+    channels: Vec<Arc<Console>>,
+    disks: Vec<Arc<Block>>,
+    /// The threads that hold the disks. The others end by themselves and are not waited for,
+    /// since one may be blocked on output that nobody reads.
+    disk_threads: Mutex<Vec<JoinHandle<()>>>,
 }
-
-/// A running guest. Every method may be called from any thread.
-pub struct Machine {}
 
 impl Machine {
     /// Loads the kernel into `domain` and runs it, on threads of the machine's own.
-    pub fn start(_domain: Arc<dyn Domain>, _spec: Spec) -> Result<Machine, Error> {
-        Err(Error::BadKernel("there is no loader yet"))
+    pub fn start(domain: Arc<dyn Domain>, spec: Spec) -> Result<Machine, Error> {
+        check_count("vCPUs", spec.vcpus as usize, 1, MAX_VCPUS as usize)?;
+        check_count("disks", spec.disks.len(), 0, MAX_DISKS as usize)?;
+        check_count("channels", spec.channels.len(), 0, MAX_CHANNELS)?;
+        let entry = loader::load(&*domain, &spec)?;
+
+        let guest = Guest::new(domain);
+        let ioapic = Arc::new(Ioapic::new(guest.clone()));
+        let serial = Arc::new(Serial::new(&guest, ioapic.clone(), spec.serial));
+        let mut machine = Machine {
+            guest: guest.clone(),
+            serial: serial.clone(),
+            channels: Vec::new(),
+            disks: Vec::new(),
+            disk_threads: Mutex::default(),
+        };
+
+        let mut pci = pci::Bus::new();
+        pvpanic::plug(&mut pci, guest.clone());
+        if spec.watchdog {
+            let watchdog = Watchdog::plug(&mut pci, guest.clone());
+            spawn("watchdog".into(), move || _ = watchdog.run())?;
+        }
+        for (index, channel) in spec.channels.into_iter().enumerate() {
+            let console = Arc::new(Console::new(&guest, index, channel));
+            virtio::plug(&mut pci, layout::channel_location(index), console.clone());
+            machine.channels.push(console);
+        }
+        for (index, disk) in spec.disks.into_iter().enumerate() {
+            let (block, server) = Block::new(&guest, index, disk)?;
+            virtio::plug(&mut pci, layout::disk_location(index), block.clone());
+            machine.disks.push(block);
+            let thread = spawn(format!("disk {index}"), move || _ = server.run())?;
+            machine.disk_threads.get_mut().unwrap().push(thread);
+        }
+
+        let started = guest.domain.start_vcpu(entry);
+        started.map_err(|source| Error::Domain { action: "start the guest", source })?;
+        let board = Arc::new(Board { guest, ioapic, serial, pci });
+        // The first vCPU comes last, so that no guest runs in a machine that fails to start.
+        for index in (0..spec.vcpus).rev() {
+            let board = board.clone();
+            spawn(format!("vcpu {index}"), move || vcpu::run(&board, index))?;
+        }
+        Ok(machine)
     }
 
-    /// Waits for the next event. From [`Event::Stopped`] on, it returns that at once.
+    /// Waits for the next event. From [`Event::Stopped`] on, it never waits.
     pub fn next_event(&self) -> Event {
-        unreachable!("no machine starts")
+        self.guest.events.next()
     }
 
     /// Types into `ttyS0`. A write waits while the guest is behind, and fails once it has ended.
     pub fn serial_input(&self) -> Box<dyn Write + Send> {
-        unreachable!("no machine starts")
+        self.serial.clone().input()
     }
 
     /// As [`Machine::serial_input`], for `Spec::channels[index]`.
-    pub fn channel_input(&self, _index: usize) -> Option<Box<dyn Write + Send>> {
-        unreachable!("no machine starts")
+    pub fn channel_input(&self, index: usize) -> Option<Box<dyn Write + Send>> {
+        self.channels.get(index).cloned().map(Console::input)
     }
 
     /// Each disk's counters so far.
     pub fn disk_counters(&self) -> Vec<DiskCounters> {
-        unreachable!("no machine starts")
+        self.disks.iter().map(|disk| disk.counters()).collect()
     }
 
     /// Crashes the guest, unless it has ended already. [`Event::Stopped`] follows.
     pub fn destroy(&self) -> Result<(), Error> {
-        unreachable!("no machine starts")
+        let stopped = self.guest.stop(StopReason::Destroyed, None);
+        stopped.map_err(|source| Error::Domain { action: "stop the guest", source })
     }
 
     /// Destroys the guest if it still runs, and waits for the disk requests in flight. Those
-    /// not yet begun are dropped. Afterwards the machine has closed its disks.
+    /// not yet begun are dropped. Afterwards, even on an error, the machine has closed its disks.
     pub fn finish(&self) -> Result<Vec<DiskCounters>, Error> {
-        unreachable!("no machine starts")
+        let destroyed = self.destroy();
+        // The lock is held throughout, so that a second caller waits as well.
+        for thread in self.disk_threads.lock().unwrap().drain(..) {
+            // A thread that panicked has said so, and writes no more either.
+            _ = thread.join();
+        }
+        destroyed.map(|()| self.disk_counters())
     }
+}
+
+impl Drop for Machine {
+    fn drop(&mut self) {
+        _ = self.finish();
+    }
+}
+
+fn check_count(what: &'static str, count: usize, least: usize, most: usize) -> Result<(), Error> {
+    let allowed = (least..=most).contains(&count);
+    allowed.then_some(()).ok_or(Error::BadCount { what, count, least, most })
+}
+
+fn spawn(name: String, work: impl FnOnce() + Send + 'static) -> Result<JoinHandle<()>, Error> {
+    let thread = thread::Builder::new().name(name).spawn(work);
+    thread.map_err(|source| Error::Io { action: "start a thread", source })
 }

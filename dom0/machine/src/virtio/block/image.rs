@@ -1,0 +1,61 @@
+//! The file or block device behind a disk.
+
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{FallocateFlags, fallocate};
+
+use super::SECTOR;
+
+pub struct Image {
+    file: File,
+    sectors: u64,
+    flush_failed: bool,
+}
+
+impl Image {
+    pub fn new(mut file: File) -> io::Result<Self> {
+        let sectors = file.seek(SeekFrom::End(0))? / SECTOR;
+        Ok(Self { file, sectors, flush_failed: false })
+    }
+
+    pub fn sectors(&self) -> u64 {
+        self.sectors
+    }
+
+    pub fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.file.read_exact_at(bytes, offset)
+    }
+
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all_at(bytes, offset)
+    }
+
+    /// Once a flush has failed, all do. Linux reports lost writes once and then forgets them,
+    /// and a guest that saw a later flush succeed would release their only copy from its journal.
+    pub fn flush(&mut self) -> io::Result<()> {
+        if self.flush_failed {
+            return Err(io::Error::other("an earlier flush failed"));
+        }
+        self.file.sync_data().inspect_err(|_| self.flush_failed = true)
+    }
+
+    /// Frees a range, which then reads as zeros, and says whether the file could do that.
+    pub fn punch(&self, offset: u64, len: u64) -> bool {
+        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        fallocate(&self.file, mode, offset, len).is_ok()
+    }
+
+    pub fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
+        const STEP: u64 = 256 << 10;
+        let mode = FallocateFlags::ZERO_RANGE | FallocateFlags::KEEP_SIZE;
+        if fallocate(&self.file, mode, offset, len).is_ok() {
+            return Ok(());
+        }
+        let zeros = vec![0; len.min(STEP) as usize];
+        (0..len)
+            .step_by(STEP as usize)
+            .try_for_each(|done| self.write(offset + done, &zeros[..STEP.min(len - done) as usize]))
+    }
+}

@@ -1,0 +1,117 @@
+//! A virtio disk (virtio 1.2, section 5.2), as its driver finds it.
+
+mod image;
+mod request;
+mod server;
+
+use std::mem::offset_of;
+use std::sync::{Arc, Mutex};
+
+use virtio_bindings::virtio_blk::*;
+use virtio_bindings::virtio_ids::VIRTIO_ID_BLOCK;
+
+use self::image::Image;
+use self::server::Server;
+use super::{Device, Link};
+use crate::doorbell::Doorbell;
+use crate::guest::Guest;
+use crate::{Disk, Error, register};
+
+const SECTOR: u64 = 512;
+/// Indirect descriptors would cost one more copy for each burst. A long queue stands in for them.
+const QUEUE_SIZE: u16 = 1024;
+const MAX_SEGMENTS: u32 = 256;
+const MAX_SEGMENT_BYTES: u32 = 32 << 10;
+/// The most data in one request, all of which is in memory at once.
+const MAX_REQUEST_BYTES: usize = (MAX_SEGMENTS * MAX_SEGMENT_BYTES) as usize;
+/// The most that one request can discard or zero.
+const MAX_CLEAR_SECTORS: u32 = (64 << 20) / SECTOR as u32;
+
+/// The configuration structure, as far as the offered features use it.
+const CONFIG_SIZE: usize = offset_of!(virtio_blk_config, max_secure_erase_sectors);
+const CLASS_OTHER_STORAGE: u16 = 0x0180;
+
+/// The requests that one disk has carried out for its guest, counted before they are merged.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct DiskCounters {
+    pub read_bytes: u64,
+    pub reads: u64,
+    pub write_bytes: u64,
+    pub writes: u64,
+    pub flushes: u64,
+    /// Bytes discarded or zeroed by requests that carry no data. They are not in `write_bytes`.
+    pub cleared_bytes: u64,
+}
+
+pub struct Block {
+    link: Link,
+    read_only: bool,
+    config: [u8; CONFIG_SIZE],
+    requests: Arc<Doorbell>,
+    counters: Mutex<DiskCounters>,
+}
+
+impl Block {
+    /// The device, and the server that a thread must run for it.
+    pub fn new(guest: &Arc<Guest>, index: usize, disk: Disk) -> Result<(Arc<Self>, Server), Error> {
+        let image = Image::new(disk.file)
+            .map_err(|source| Error::Io { action: "find the size of a disk", source })?;
+        let mut block = Self {
+            link: Link::new(guest, format!("disk {index}"), 1, QUEUE_SIZE),
+            read_only: disk.read_only,
+            config: [0; CONFIG_SIZE],
+            requests: guest.doorbell(),
+            counters: Mutex::default(),
+        };
+        register::write(&mut block.config, 0, &image.sectors().to_le_bytes());
+        for (offset, value) in [
+            (offset_of!(virtio_blk_config, size_max), MAX_SEGMENT_BYTES),
+            (offset_of!(virtio_blk_config, seg_max), MAX_SEGMENTS),
+            (offset_of!(virtio_blk_config, max_discard_sectors), MAX_CLEAR_SECTORS),
+            (offset_of!(virtio_blk_config, max_discard_seg), 1),
+            (offset_of!(virtio_blk_config, discard_sector_alignment), 8),
+            (offset_of!(virtio_blk_config, max_write_zeroes_sectors), MAX_CLEAR_SECTORS),
+            (offset_of!(virtio_blk_config, max_write_zeroes_seg), 1),
+            (offset_of!(virtio_blk_config, write_zeroes_may_unmap), 1),
+        ] {
+            register::write(&mut block.config, offset, &value.to_le_bytes());
+        }
+        let block = Arc::new(block);
+        Ok((block.clone(), Server::new(block, image, &disk.id)))
+    }
+
+    pub fn counters(&self) -> DiskCounters {
+        *self.counters.lock().unwrap()
+    }
+}
+
+impl Device for Block {
+    fn kind(&self) -> u32 {
+        VIRTIO_ID_BLOCK
+    }
+
+    fn class(&self) -> u16 {
+        CLASS_OTHER_STORAGE
+    }
+
+    fn features(&self) -> u64 {
+        let access = if self.read_only {
+            1 << VIRTIO_BLK_F_RO
+        } else {
+            1 << VIRTIO_BLK_F_DISCARD | 1 << VIRTIO_BLK_F_WRITE_ZEROES
+        };
+        access | 1 << VIRTIO_BLK_F_SIZE_MAX | 1 << VIRTIO_BLK_F_SEG_MAX | 1 << VIRTIO_BLK_F_FLUSH
+    }
+
+    fn config(&self) -> &[u8] {
+        &self.config
+    }
+
+    fn link(&self) -> &Link {
+        &self.link
+    }
+
+    fn notify(&self, _queue: usize) {
+        self.requests.ring();
+    }
+}

@@ -1,0 +1,199 @@
+//! The thread that carries out a disk's requests, a burst at a time and in order.
+//!
+//! A burst costs three copies, however many requests it has: the rings; the headers and the data
+//! to write; the statuses and the used ring. Data that was read takes a fourth, because a status
+//! must tell whether the data arrived.
+
+use std::convert::Infallible;
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use guest_abi::PAGE_SIZE;
+use virtio_bindings::virtio_blk::{VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_ID_BYTES};
+use zerocopy::IntoBytes;
+
+use super::Block;
+use super::image::Image;
+use super::request::{Header, Operation, Request, Status};
+use crate::guest::Ended;
+use crate::virtio::queue::{Queue, QueueError};
+use crate::{Segment, register};
+
+/// A burst takes no further request once it has this much data.
+const BURST_BYTES: usize = 2 << 20;
+
+pub struct Server {
+    block: Arc<Block>,
+    image: Image,
+    id: [u8; VIRTIO_BLK_ID_BYTES as usize],
+}
+
+impl Server {
+    pub(super) fn new(block: Arc<Block>, image: Image, id: &str) -> Self {
+        let mut server = Self { block, image, id: Default::default() };
+        register::write(&mut server.id, 0, id.as_bytes());
+        server
+    }
+
+    /// Serves the disk until the guest ends, and then closes it.
+    pub fn run(mut self) -> Result<Infallible, Ended> {
+        let block = self.block.clone();
+        let mut buffer = Vec::new();
+        loop {
+            block.requests.wait()?;
+            while block.link.serve(0, |queue| self.serve_burst(queue, &mut buffer))? == Some(true) {
+            }
+        }
+    }
+
+    /// Says whether more requests wait.
+    fn serve_burst(&mut self, queue: &mut Queue, buffer: &mut Vec<u8>) -> Result<bool, QueueError> {
+        let chains = queue.chains()?;
+        let (mut requests, mut bytes) = (Vec::new(), 0);
+        while bytes < BURST_BYTES
+            && let Some(chain) = chains.pop_front()
+        {
+            let request = Request::new(chain, bytes)?;
+            bytes = request.data.end;
+            requests.push(request);
+        }
+        if requests.is_empty() {
+            return Ok(false);
+        }
+        let buffer = page_aligned(buffer, bytes);
+
+        self.gather(&mut requests, buffer)?;
+        for run in requests.chunk_by_mut(Request::adjoins) {
+            if self.block.link.guest.has_ended() {
+                return Err(QueueError::Ended);
+            }
+            self.carry_out(run, buffer);
+        }
+        self.scatter(&mut requests, buffer)?;
+
+        let statuses: Vec<_> = requests.iter().map(|request| [request.status() as u8]).collect();
+        let (mut replies, mut used) = (Vec::new(), Vec::new());
+        for (request, status) in requests.iter().zip(&statuses) {
+            request.chain.writable.write(request.bytes_to_guest(), status, &mut replies);
+            used.push(request.chain.used(reply(request).len() + 1));
+        }
+        queue.complete(replies, &used)
+    }
+
+    /// Copies the requests in and checks them. One that is not copied whole stays failed.
+    fn gather(&self, requests: &mut [Request], buffer: &mut [u8]) -> Result<(), Ended> {
+        let (mut batch, mut shares) = (Vec::new(), Vec::new());
+        let mut rest = &mut *buffer;
+        for Request { chain, header, data, .. } in requests.iter_mut() {
+            let first = batch.len();
+            let (bytes, after) = rest.split_at_mut(data.len());
+            rest = after;
+            chain.readable.read(0, header.as_mut_bytes(), &mut batch);
+            chain.readable.read(size_of::<Header>(), bytes, &mut batch);
+            shares.push(first..batch.len());
+        }
+        let copied = self.copy(batch, shares)?;
+        for (request, _) in requests.iter_mut().zip(copied).filter(|(_, copied)| *copied) {
+            let data = &buffer[request.data.clone()];
+            request.operation = request.parse(data, self.image.sectors(), self.block.read_only);
+        }
+        Ok(())
+    }
+
+    /// Copies out what was read. A request whose pages refuse it fails.
+    fn scatter(&self, requests: &mut [Request], buffer: &[u8]) -> Result<(), Ended> {
+        let (mut batch, mut shares) = (Vec::new(), Vec::new());
+        for request in requests.iter() {
+            let first = batch.len();
+            request.chain.writable.write(0, &buffer[reply(request)], &mut batch);
+            shares.push(first..batch.len());
+        }
+        let copied = self.copy(batch, shares)?;
+        for (request, _) in requests.iter_mut().zip(copied).filter(|(_, copied)| !*copied) {
+            self.block
+                .link
+                .warn(format_args!("a read is aimed at a protected page or outside RAM"));
+            request.operation = Err(Status::Failed);
+        }
+        Ok(())
+    }
+
+    /// Carries out `batch`, and says of each share of it whether that was copied whole.
+    fn copy(&self, mut batch: Vec<Segment>, shares: Vec<Range<usize>>) -> Result<Vec<bool>, Ended> {
+        self.block.link.guest.copy(&mut batch)?;
+        let whole = |share: Range<usize>| batch[share].iter().all(|part| part.error.is_none());
+        Ok(shares.into_iter().map(whole).collect())
+    }
+
+    /// Carries out one request, or several that adjoin.
+    fn carry_out(&mut self, run: &mut [Request], buffer: &mut [u8]) {
+        let Ok(operation) = run[0].operation else { return };
+        let data = &mut buffer[run[0].data.start..run[run.len() - 1].data.end];
+        match self.operate(operation, data) {
+            Ok(()) => self.count(operation, run.len() as u64, data.len() as u64),
+            Err(error) => {
+                self.block.link.warn(format_args!("the guest gets an I/O error: {error}"));
+                run.iter_mut().for_each(|request| request.operation = Err(Status::Failed));
+            }
+        }
+    }
+
+    fn operate(&mut self, operation: Operation, data: &mut [u8]) -> io::Result<()> {
+        match operation {
+            Operation::Read { offset } => return self.image.read(offset, data),
+            Operation::Flush => return self.image.flush(),
+            Operation::Identify => {
+                register::read(&self.id, 0, data);
+                return Ok(());
+            }
+            Operation::Write { offset } => self.image.write(offset, data)?,
+            // A discard is a hint, which a file need not take.
+            Operation::Discard { offset, len } => _ = self.image.punch(offset, len),
+            Operation::Zero { offset, len, may_free } => {
+                if !(may_free && self.image.punch(offset, len)) {
+                    self.image.zero(offset, len)?;
+                }
+            }
+        }
+        // A driver that cannot flush counts on every change being durable when it completes.
+        if self.block.link.has_feature(VIRTIO_BLK_F_FLUSH) { Ok(()) } else { self.image.flush() }
+    }
+
+    fn count(&self, operation: Operation, requests: u64, bytes: u64) {
+        let mut counters = self.block.counters.lock().unwrap();
+        match operation {
+            Operation::Read { .. } => {
+                counters.reads += requests;
+                counters.read_bytes += bytes;
+            }
+            Operation::Write { .. } => {
+                counters.writes += requests;
+                counters.write_bytes += bytes;
+            }
+            Operation::Flush => counters.flushes += requests,
+            Operation::Discard { len, .. } | Operation::Zero { len, .. } => {
+                counters.cleared_bytes = counters.cleared_bytes.saturating_add(len);
+            }
+            Operation::Identify => {}
+        }
+    }
+}
+
+/// The part of the buffer that goes back to the guest.
+fn reply(request: &Request) -> Range<usize> {
+    match request.operation {
+        Ok(Operation::Read { .. } | Operation::Identify) => request.data.clone(),
+        _ => 0..0,
+    }
+}
+
+/// `len` bytes of `buffer` that start a page, so that a guest's page is one piece on our side too.
+fn page_aligned(buffer: &mut Vec<u8>, len: usize) -> &mut [u8] {
+    const PAGE: usize = PAGE_SIZE as usize;
+    if buffer.len() < len + PAGE {
+        *buffer = vec![0; len.next_power_of_two() + PAGE];
+    }
+    let start = buffer.as_ptr().addr().wrapping_neg() % PAGE;
+    &mut buffer[start..start + len]
+}

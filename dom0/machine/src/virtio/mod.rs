@@ -1,0 +1,35 @@
+//! Virtio 1.2 devices on PCI.
+//!
+//! The transport serves the registers, and hands each queue that the driver sets up to a
+//! [`Link`]. A [`Device`] serves the queues through that link.
+
+pub mod block;
+pub mod console;
+mod link;
+mod queue;
+mod transport;
+
+use link::Link;
+pub use transport::plug;
+
+/// The part of a virtio device that depends on its type.
+pub trait Device: Send + Sync {
+    /// `VIRTIO_ID_*`.
+    fn kind(&self) -> u32;
+
+    /// The PCI base class and subclass.
+    fn class(&self) -> u16;
+
+    /// The feature bits of its type that it offers.
+    fn features(&self) -> u64;
+
+    /// Its configuration structure, which the driver cannot change.
+    fn config(&self) -> &[u8] {
+        &[]
+    }
+
+    fn link(&self) -> &Link;
+
+    /// The driver has added buffers to a queue. This runs on a vCPU's thread.
+    fn notify(&self, queue: usize);
+}
