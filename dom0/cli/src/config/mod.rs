@@ -1,0 +1,216 @@
+//! Reads a guest's config, which is in the syntax of Xen's xl.cfg. `docs/config.md` is its manual.
+
+mod devices;
+mod encoding;
+mod settings;
+mod syntax;
+#[cfg(test)]
+mod tests;
+
+use std::fmt;
+use std::fs::File;
+use std::io::Read;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use guest_abi::control::{MAX_DISKS, NAME_SIZE};
+use guest_abi::vcpu::MAX_VCPUS;
+use holdfast_machine::MAX_CHANNELS;
+use serde::Serialize;
+
+pub use self::devices::{Channel, Connection, Disk};
+use self::settings::Settings;
+
+const LARGEST_FILE: u64 = 1 << 20;
+const DEFAULT_MEMORY_MB: u64 = 256;
+const MOST_MEMORY_MB: u64 = 16 << 20;
+
+/// A guest's description. Its paths are absolute, and its sizes in megabytes.
+#[derive(Debug, PartialEq, Serialize)]
+pub struct Config {
+    pub name: String,
+    pub memory: u64,
+    pub vcpus: u32,
+    pub kernel: PathBuf,
+    pub ramdisk: Option<PathBuf>,
+    pub cmdline: String,
+    /// In the order in which the guest finds them.
+    #[serde(rename = "disk")]
+    pub disks: Vec<Disk>,
+    #[serde(rename = "channel")]
+    pub channels: Vec<Channel>,
+    pub wild_write: WildWrite,
+    pub watchdog: bool,
+    pub journal_memory: u64,
+}
+
+/// What happens to a write to a committed page that the file system did not announce.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum WildWrite {
+    Deny,
+    Log,
+}
+
+/// Where something was written: a file and line, a whole file, or the command line.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Place {
+    source: Arc<str>,
+    line: Option<u32>,
+}
+
+impl Place {
+    fn whole(source: &str) -> Self {
+        Self { source: source.into(), line: None }
+    }
+
+    fn problem(&self, cause: impl Into<String>) -> Problem {
+        Problem { place: self.clone(), cause: cause.into() }
+    }
+
+    fn ignored(&self, what: &str) -> Problem {
+        self.problem(format!("{what} is not supported, and is ignored"))
+    }
+}
+
+impl fmt::Display for Place {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.source)?;
+        self.line.map_or(Ok(()), |line| write!(f, ":{line}"))
+    }
+}
+
+/// An error or a warning.
+#[derive(Debug, thiserror::Error)]
+#[error("{place}: {cause}")]
+pub struct Problem {
+    place: Place,
+    cause: String,
+}
+
+/// Reads the file at `path`, then `overrides`. Returns the config and any warnings.
+pub fn load(path: &Path, overrides: &[String]) -> Result<(Config, Vec<Problem>), Problem> {
+    let source = path.display().to_string();
+    let mut bytes = Vec::new();
+    let read =
+        File::open(path).and_then(|file| file.take(LARGEST_FILE + 1).read_to_end(&mut bytes));
+    match read {
+        Ok(len) if len as u64 <= LARGEST_FILE => parse(&source, &bytes, overrides),
+        Ok(_) => Err(Place::whole(&source).problem("a config may be at most 1 MiB")),
+        Err(error) => Err(Place::whole(&source).problem(format!("cannot read it: {error}"))),
+    }
+}
+
+fn parse(
+    source: &str,
+    bytes: &[u8],
+    overrides: &[String],
+) -> Result<(Config, Vec<Problem>), Problem> {
+    let mut settings = Settings::default();
+    settings.apply(syntax::parse(source, &encoding::decode(bytes), true)?)?;
+    for argument in overrides {
+        settings.apply(parse_override(argument)?)?;
+    }
+    let mut warnings = Vec::new();
+    let config = interpret(&mut settings, &Place::whole(source), &mut warnings)?;
+    warnings.extend(settings.unused().map(|(key, place)| place.ignored(&format!("`{key}`"))));
+    warnings.sort_by_key(|warning| warning.place.line.unwrap_or(u32::MAX));
+    Ok((config, warnings))
+}
+
+/// A shell eats the quotes of `name="web"`, so on the command line a string needs none.
+fn parse_override(argument: &str) -> Result<Vec<syntax::Setting>, Problem> {
+    let source = format!("argument `{argument}`");
+    syntax::parse(&source, argument, false).or_else(|problem| match argument.split_once('=') {
+        Some((key, value)) if !value.trim_start().starts_with(['"', '\'', '[']) => {
+            let value = value.replace('\\', r"\\").replace('"', "\\\"");
+            syntax::parse(&source, &format!("{key}=\"{value}\""), false)
+        }
+        _ => Err(problem),
+    })
+}
+
+fn interpret(
+    settings: &mut Settings,
+    file: &Place,
+    warnings: &mut Vec<Problem>,
+) -> Result<Config, Problem> {
+    let missing = |key| file.problem(format!("it sets no `{key}`"));
+    let (name, place) = settings.text("name")?.ok_or_else(|| missing("name"))?;
+    check_name(&name).map_err(|cause| place.problem(cause))?;
+    if let Some((kind @ ("pv" | "hvm"), place)) = settings.choice("type", &["pvh", "pv", "hvm"])? {
+        warnings.push(place.problem(format!("type \"{kind}\" is run as \"pvh\"")));
+    }
+    let memory = settings.number("memory", 1..=MOST_MEMORY_MB)?.unwrap_or(DEFAULT_MEMORY_MB);
+    let journal_memory = settings.number("journal_memory", 1..=MOST_MEMORY_MB)?;
+    let vcpus = settings.number("vcpus", 1..=MAX_VCPUS.into())?.unwrap_or(1) as u32;
+    let kernel = settings.path("kernel")?.ok_or_else(|| missing("kernel"))?;
+    let channels = settings.list("channel", MAX_CHANNELS)?.into_iter();
+    let channels = channels.map(|(spec, place)| Channel::parse(&spec, place, warnings));
+    Ok(Config {
+        name,
+        memory,
+        vcpus,
+        kernel,
+        channels: channels.collect::<Result<_, _>>()?,
+        ramdisk: settings.path("ramdisk")?,
+        cmdline: command_line(settings, warnings)?,
+        disks: disks(settings, warnings)?,
+        wild_write: match settings.choice("wild_write", &["deny", "log"])? {
+            Some(("log", _)) => WildWrite::Log,
+            _ => WildWrite::Deny,
+        },
+        watchdog: settings.number("watchdog", 0..=1)? != Some(0),
+        journal_memory: journal_memory.unwrap_or(memory.div_ceil(2)),
+    })
+}
+
+/// Checks that `name` can be part of a file's name, and is mistaken for no id or option.
+pub fn check_name(name: &str) -> Result<(), String> {
+    let longest = NAME_SIZE as usize - 1;
+    let cause = if name.is_empty() || name.len() > longest {
+        &format!("must have 1 to {longest} bytes")
+    } else if name.starts_with(['.', '-', '+']) {
+        "must not start with `.`, `-` or `+`"
+    } else if name.contains(|c: char| c == '/' || c.is_control()) {
+        "must not hold `/` or a control character"
+    } else if name.bytes().all(|byte| byte.is_ascii_digit()) {
+        "must not be a number, which would pass for an id"
+    } else {
+        return Ok(());
+    };
+    Err(format!("a guest's name {cause}"))
+}
+
+fn absolute(path: &str, place: &Place) -> Result<PathBuf, Problem> {
+    std::path::absolute(path).map_err(|error| place.problem(format!("path \"{path}\": {error}")))
+}
+
+/// As in `xl`, `cmdline` wins over `root` and `extra`.
+fn command_line(settings: &mut Settings, warnings: &mut Vec<Problem>) -> Result<String, Problem> {
+    let root = settings.text("root")?.map(|(root, place)| (format!("root={root}"), place));
+    let parts = [root, settings.text("extra")?].into_iter().flatten();
+    let Some((cmdline, _)) = settings.text("cmdline")? else {
+        return Ok(parts.map(|(text, _)| text).collect::<Vec<_>>().join(" "));
+    };
+    let cause = "`root` and `extra` are ignored, because `cmdline` is set";
+    warnings.extend(parts.map(|(_, place)| place.problem(cause)));
+    Ok(cmdline)
+}
+
+fn disks(settings: &mut Settings, warnings: &mut Vec<Problem>) -> Result<Vec<Disk>, Problem> {
+    let mut disks: Vec<Disk> = Vec::new();
+    for (spec, place) in settings.list("disk", MAX_DISKS as usize)? {
+        let disk = Disk::parse(&spec, place, warnings)?;
+        if let Some(vdev) = &disk.vdev
+            && disks.iter().any(|other| other.vdev == disk.vdev)
+        {
+            return Err(disk.place.problem(format!("two disks are called {vdev}")));
+        }
+        disks.push(disk);
+    }
+    if disks.iter().all(|disk| disk.rank().is_some()) {
+        disks.sort_by_key(Disk::rank);
+    }
+    Ok(disks)
+}

@@ -1,0 +1,83 @@
+//! Joins the operator's terminal to a guest's serial console.
+
+use std::io::{self, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc;
+use std::thread;
+
+use anyhow::{Context, Result};
+use nix::sys::signal::{SigSet, Signal};
+use nix::sys::termios::{self, SetArg, Termios};
+
+use crate::guest::{Guest, open_hypervisor};
+use crate::record::run_path;
+
+/// Ctrl-], as in `xl` and `telnet`.
+const ESCAPE: u8 = 0x1d;
+
+/// `holdfast console`.
+pub fn attach_to(key: &str) -> Result<()> {
+    let name = Guest::get(&open_hypervisor()?, key)?.name;
+    let stream = UnixStream::connect(run_path(&name, "console"));
+    attach(stream.ok().with_context(|| format!("guest \"{name}\" is not running"))?)
+}
+
+/// Returns when the guest ends, the operator leaves, or another takes the console over.
+pub fn attach(mut stream: UnixStream) -> Result<()> {
+    let terminal = RawTerminal::enter();
+    if terminal.is_some() {
+        // A signal must not leave the terminal raw.
+        let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]);
+        signals.thread_block()?;
+        let stream = stream.try_clone()?;
+        thread::spawn(move || signals.wait().map(|_| stream.shutdown(Shutdown::Both)));
+    }
+    let (input, escapable) = (stream.try_clone()?, terminal.is_some());
+    thread::spawn(move || forward_input(input, escapable));
+
+    let mut buffer = [0; 4096];
+    let mut stdout = io::stdout();
+    while let Ok(len @ 1..) = stream.read(&mut buffer) {
+        stdout.write_all(&buffer[..len])?;
+        stdout.flush()?;
+    }
+    Ok(())
+}
+
+fn forward_input(mut stream: UnixStream, escapable: bool) -> io::Result<()> {
+    if !escapable {
+        return io::copy(&mut io::stdin(), &mut stream).map(drop);
+    }
+    // The escape must work even when the guest has stopped reading, so another thread sends.
+    let (typed, to_send) = mpsc::channel::<Vec<u8>>();
+    let mut sender = stream.try_clone()?;
+    thread::spawn(move || to_send.iter().try_for_each(|keys| sender.write_all(&keys)));
+    let mut buffer = [0; 1024];
+    while let Ok(len @ 1..) = io::stdin().read(&mut buffer) {
+        let keys = &buffer[..len];
+        if keys.contains(&ESCAPE) || typed.send(keys.to_vec()).is_err() {
+            break;
+        }
+    }
+    stream.shutdown(Shutdown::Both)
+}
+
+/// Standard input in raw mode, with the settings to go back to.
+struct RawTerminal(Termios);
+
+impl RawTerminal {
+    fn enter() -> Option<Self> {
+        let saved = termios::tcgetattr(io::stdin()).ok()?;
+        let mut raw = saved.clone();
+        termios::cfmakeraw(&mut raw);
+        termios::tcsetattr(io::stdin(), SetArg::TCSANOW, &raw).ok()?;
+        Some(Self(saved))
+    }
+}
+
+impl Drop for RawTerminal {
+    fn drop(&mut self) {
+        let _ = termios::tcsetattr(io::stdin(), SetArg::TCSANOW, &self.0);
+    }
+}

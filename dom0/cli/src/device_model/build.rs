@@ -1,0 +1,283 @@
+//! Builds a guest from its config, or fails and leaves nothing behind.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::os::unix::fs::{FileTypeExt, OpenOptionsExt};
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
+use std::thread;
+use std::time::{Instant, SystemTime};
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use guest_abi::control::{
+    self as abi, CREATE_LOG_WILD_WRITES, Create, DISK_READ_ONLY, MAX_DOMAINS, STOP_DESTROYED,
+};
+use holdfast_driver::Hypervisor;
+use holdfast_machine::{self as machine, Machine, Spec, disk_number};
+use nix::sys::stat::{Mode, umask};
+
+use super::DeviceModel;
+use super::domain::RealDomain;
+use super::relay::{Overflow, Relay};
+use crate::config::{Channel, Config, Connection, WildWrite};
+use crate::disk::{self, Claim};
+use crate::guest::{Guest, open_hypervisor};
+use crate::logs::{self, EventLog, LogFile};
+use crate::record::{CreationLock, Owner, Record, RecordFile, Report, run_path};
+use crate::status::FRAMES_PER_MB;
+
+/// What has been made so far. Dropping this undoes it.
+struct Scaffold {
+    hypervisor: Arc<Hypervisor>,
+    domain: Option<u32>,
+    paths: Vec<PathBuf>,
+}
+
+impl Scaffold {
+    fn will_create(&mut self, path: &Path) {
+        if path.symlink_metadata().is_err() {
+            self.paths.push(path.to_owned());
+        }
+    }
+
+    /// Listens on `path`, in place of a socket that a dead process left there.
+    fn listen(&mut self, path: &Path) -> Result<UnixListener> {
+        let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
+        if is_socket && is_abandoned(path) {
+            let _ = fs::remove_file(path);
+        }
+        self.will_create(path);
+        UnixListener::bind(path).with_context(|| format!("cannot listen on {}", path.display()))
+    }
+
+    fn keep(mut self) {
+        self.domain = None;
+        self.paths.clear();
+    }
+}
+
+/// A datagram cannot reach a stream socket, so this disturbs no listener. The error tells
+/// whether there is one.
+fn is_abandoned(socket: &Path) -> bool {
+    let probe = std::os::unix::net::UnixDatagram::unbound().and_then(|probe| probe.connect(socket));
+    probe.is_err_and(|error| error.kind() == io::ErrorKind::ConnectionRefused)
+}
+
+impl Drop for Scaffold {
+    fn drop(&mut self) {
+        // The files go first, while the domain still reserves their name.
+        self.paths.iter().for_each(|path| drop(fs::remove_file(path)));
+        if let Some(domain) = self.domain {
+            let _ = self.hypervisor.stop(domain, STOP_DESTROYED);
+            let _ = self.hypervisor.destroy(domain);
+        }
+    }
+}
+
+/// Returns the running guest, its ownership and its control socket. `console` becomes the
+/// serial console's first client.
+pub fn build(
+    config: &Config,
+    console: Option<UnixStream>,
+) -> Result<(DeviceModel, Owner, UnixListener)> {
+    // Every file and socket of a guest is root's alone.
+    umask(Mode::S_IRWXG | Mode::S_IRWXO);
+    let name = &config.name;
+    let hypervisor = Arc::new(open_hypervisor()?);
+    let kernel = open_image("kernel", &config.kernel)?;
+    let ramdisk = config.ramdisk.as_deref().map(|path| open_image("ramdisk", path)).transpose()?;
+
+    let creating = CreationLock::take()?;
+    let claims = claim(&hypervisor, config)?;
+    let disks = claims.iter().map(Claim::open).collect::<Result<Vec<_>>>()?;
+    let domain = create_domain(&hypervisor, config)?;
+    let paths = vec![run_path(name, "record")];
+    let mut scaffold = Scaffold { hypervisor: hypervisor.clone(), domain: Some(domain), paths };
+    let record = Record {
+        domain,
+        device_model_pid: std::process::id(),
+        disks: claims,
+        report: Report { name: name.clone(), ..Report::default() },
+        failure: None,
+    };
+    let owner = RecordFile::create(record.clone(), &creating)?;
+    let control = scaffold.listen(&run_path(name, "control"))?;
+    let serial_socket = scaffold.listen(&run_path(name, "console"))?;
+    drop(creating);
+
+    let serial = Relay::new(Overflow::DropOldest);
+    scaffold.will_create(&logs::console_path(name));
+    let serial_log = Some(LogFile::open(&logs::console_path(name))?);
+    let channels = config.channels.iter().map(|channel| open_channel(&mut scaffold, channel));
+    let (channels, sockets): (_, Vec<_>) = channels.collect::<Result<(Vec<_>, _)>>()?;
+    hypervisor.populate(domain).context("cannot give the guest its memory")?;
+    let spec = Spec {
+        kernel,
+        ramdisk,
+        cmdline: config.cmdline.clone(),
+        memory_bytes: config.memory << 20,
+        vcpus: config.vcpus,
+        disks: add_disks(&hypervisor, domain, config, &disks)?,
+        serial: Box::new(Output { relay: serial.clone(), log: serial_log }),
+        channels,
+        watchdog: config.watchdog,
+    };
+    let real = RealDomain::new(hypervisor.clone(), domain, config.vcpus)?;
+    let machine = Machine::start(Arc::new(real), spec);
+    let machine = Arc::new(machine.map_err(|error| anyhow!("guest \"{name}\": {error}"))?);
+    let started = Instant::now();
+    scaffold.keep();
+
+    if let Some(client) = console {
+        serial.attach(client, machine.serial_input());
+    }
+    accept(serial_socket, &serial, &machine, |machine| Some(machine.serial_input()));
+    let mut relays = vec![serial];
+    for (index, socket) in sockets.into_iter().enumerate() {
+        let Some((listener, relay)) = socket else { continue };
+        accept(listener, &relay, &machine, move |machine| machine.channel_input(index));
+        relays.push(relay);
+    }
+    let log = EventLog::open(name);
+    log.note(&format!("started as domain {domain}, with device model {}", record.device_model_pid));
+    let disks = Mutex::new(Some(disks));
+    Ok((DeviceModel { hypervisor, machine, record, disks, relays, log, started }, owner, control))
+}
+
+fn open_image(what: &str, path: &Path) -> Result<File> {
+    let open = || {
+        // Opening a FIFO would wait for ever.
+        ensure!(path.metadata()?.is_file(), "it is not a file");
+        Ok(File::open(path)?)
+    };
+    open().with_context(|| format!("cannot open {what} {}", path.display()))
+}
+
+/// Checks that the name and the disks are free. A domain keeps both until it is recovered.
+fn claim(hypervisor: &Hypervisor, config: &Config) -> Result<Vec<Claim>> {
+    let guests = Guest::all(hypervisor)?;
+    let describe = |guest: &Guest| -> Result<String> {
+        let advice = if guest.is_owned()? { "" } else { ", which waits for `holdfast recover`" };
+        Ok(format!("guest \"{}\" (id {}){advice}", guest.name, guest.info.domain))
+    };
+    if let Some(guest) = guests.iter().find(|guest| guest.name == config.name) {
+        bail!("there is already a {}", describe(guest)?);
+    }
+    let mut claims: Vec<Claim> = Vec::new();
+    for disk in &config.disks {
+        let (place, path) = (&disk.place, disk.target.display());
+        let claim = Claim::new(&disk.target, disk.read_only).context(place.clone())?;
+        let conflicts = |others: &[Claim]| others.iter().any(|other| claim.conflicts_with(other));
+        ensure!(!conflicts(&claims), "{place}: disk {path} is given twice");
+        for guest in &guests {
+            if guest.record()?.is_some_and(|(_, record)| conflicts(&record.disks)) {
+                bail!("{place}: disk {path} is in use by {}", describe(guest)?);
+            }
+        }
+        claims.push(claim);
+    }
+    Ok(claims)
+}
+
+fn create_domain(hypervisor: &Hypervisor, config: &Config) -> Result<u32> {
+    let mut create = Create {
+        vcpus: config.vcpus,
+        flags: if config.wild_write == WildWrite::Log { CREATE_LOG_WILD_WRITES } else { 0 },
+        memory_frames: config.memory * FRAMES_PER_MB,
+        journal_limit: config.journal_memory * FRAMES_PER_MB,
+        wall_clock_ns: SystemTime::UNIX_EPOCH.elapsed().map_or(0, |time| time.as_nanos() as u64),
+        ..Create::default()
+    };
+    create.name[..config.name.len()].copy_from_slice(config.name.as_bytes());
+    hypervisor.create(create).or_else(|error| {
+        let (name, memory) = (&config.name, config.memory);
+        let free = hypervisor.host_info()?.free_frames / FRAMES_PER_MB;
+        if error.is(guest_abi::Error::NoMemory) || memory > free {
+            bail!("guest \"{name}\" needs over {memory} MB of memory, and {free} MB are free");
+        }
+        let full = hypervisor.domains()?.len() >= MAX_DOMAINS as usize;
+        ensure!(!full, "the host has {MAX_DOMAINS} guests, which is its limit");
+        Err(error).with_context(|| format!("cannot create guest \"{name}\""))
+    })
+}
+
+fn add_disks(
+    hypervisor: &Hypervisor,
+    domain: u32,
+    config: &Config,
+    files: &[File],
+) -> Result<Vec<machine::Disk>> {
+    let disks = config.disks.iter().zip(files).enumerate().map(|(index, (disk, file))| {
+        let add = || -> Result<_> {
+            let flags = if disk.read_only { DISK_READ_ONLY } else { 0 };
+            // The guest cannot write a last sector that is not whole, so no journal may.
+            let bytes = disk::size_of(file)? / 512 * 512;
+            let number = disk_number(index);
+            hypervisor.add_disk(abi::Disk { domain, disk: number, flags, reserved: 0, bytes })?;
+            let id = disk.vdev.clone().unwrap_or_default();
+            Ok(machine::Disk { file: file.try_clone()?, read_only: disk.read_only, id })
+        };
+        add().with_context(|| format!("{}: cannot add disk {}", disk.place, disk.target.display()))
+    });
+    disks.collect()
+}
+
+type Socket = (UnixListener, Arc<Relay>);
+
+fn open_channel(
+    scaffold: &mut Scaffold,
+    channel: &Channel,
+) -> Result<(machine::Channel, Option<Socket>)> {
+    let path = &channel.path;
+    if channel.connection == Connection::Socket {
+        let listener = scaffold.listen(path).context(channel.place.clone())?;
+        let relay = Relay::new(Overflow::GuestWaits);
+        let output = Box::new(Output { relay: relay.clone(), log: None });
+        return Ok((machine::Channel { output }, Some((listener, relay))));
+    }
+    scaffold.will_create(path);
+    // A FIFO that is also open for reading needs no reader to be there yet.
+    let is_fifo = path.metadata().is_ok_and(|file| file.file_type().is_fifo());
+    let mut options = File::options();
+    options.append(true).create(true).read(is_fifo).custom_flags(nix::libc::O_NOCTTY);
+    let file = options.open(path);
+    let file =
+        file.with_context(|| format!("{}: cannot open {}", channel.place, path.display()))?;
+    Ok((machine::Channel { output: Box::new(file) }, None))
+}
+
+/// Hands each client of `listener` to `relay`, on a thread of its own.
+fn accept(
+    listener: UnixListener,
+    relay: &Arc<Relay>,
+    machine: &Arc<Machine>,
+    input: impl Fn(&Machine) -> Option<Box<dyn Write + Send>> + Send + 'static,
+) {
+    let (relay, machine) = (Arc::clone(relay), Arc::clone(machine));
+    thread::spawn(move || {
+        for client in listener.incoming().flatten() {
+            relay.attach(client, input(&machine).unwrap_or_else(|| Box::new(io::sink())));
+        }
+    });
+}
+
+/// Where a console's output goes.
+struct Output {
+    relay: Arc<Relay>,
+    log: Option<LogFile>,
+}
+
+impl Write for Output {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if let Some(log) = &mut self.log {
+            log.append(bytes);
+        }
+        self.relay.push(bytes);
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

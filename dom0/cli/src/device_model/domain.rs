@@ -1,0 +1,65 @@
+//! The real hypervisor, as the virtual hardware wants to see it.
+
+use std::io;
+use std::sync::Arc;
+
+use guest_abi::vcpu::{Run, Start};
+use holdfast_driver::{Copies, Error, Hypervisor, Vcpu};
+use holdfast_machine::{Buffer, Domain, DomainError, Segment, StopReason};
+
+/// One domain in the hypervisor.
+pub struct RealDomain {
+    hypervisor: Arc<Hypervisor>,
+    id: u32,
+    vcpus: Vec<Vcpu>,
+}
+
+impl RealDomain {
+    /// A handle on domain `id`, which has `vcpus` vCPUs.
+    pub fn new(hypervisor: Arc<Hypervisor>, id: u32, vcpus: u32) -> io::Result<Self> {
+        let vcpus = (0..vcpus).map(|_| Vcpu::open()).collect::<io::Result<_>>()?;
+        Ok(Self { hypervisor, id, vcpus })
+    }
+}
+
+fn convert(error: Error) -> DomainError {
+    match error {
+        Error::Hypervisor(error) => error.into(),
+        Error::Io(error) => error.into(),
+    }
+}
+
+impl Domain for RealDomain {
+    fn copy(&self, segments: &mut [Segment<'_>]) -> Result<(), DomainError> {
+        let mut copies = Copies::with_capacity(segments.len());
+        for segment in segments.iter_mut() {
+            segment.error = None;
+            match &mut segment.buffer {
+                Buffer::FromGuest(bytes) => copies.read(segment.address, bytes),
+                Buffer::ToGuest(bytes) => copies.write(segment.address, bytes),
+            }
+        }
+        for (index, error) in copies.run(&self.hypervisor, self.id).map_err(convert)? {
+            segments[index].error = Some(error);
+        }
+        Ok(())
+    }
+
+    fn start_vcpu(&self, start: Start) -> Result<(), DomainError> {
+        self.hypervisor.start_vcpu(Start { domain: self.id, ..start }).map_err(convert)
+    }
+
+    fn run_vcpu(&self, run: &mut Run) -> Result<(), DomainError> {
+        run.domain = self.id;
+        let vcpu = self.vcpus.get(run.vcpu as usize).ok_or(guest_abi::Error::NotFound)?;
+        vcpu.run(run).map_err(convert)
+    }
+
+    fn interrupt(&self, address: u64, data: u32) -> Result<(), DomainError> {
+        self.hypervisor.interrupt(self.id, address, data).map_err(convert)
+    }
+
+    fn stop(&self, reason: StopReason) -> Result<(), DomainError> {
+        self.hypervisor.stop(self.id, reason.code()).map_err(convert)
+    }
+}

@@ -1,0 +1,187 @@
+//! What dom0 remembers of each guest, in `/run/holdfast/NAME.record`.
+//!
+//! Whoever holds the file's exclusive lock owns the guest, and alone may replay its journals:
+//! first its device model, then perhaps `holdfast recover`. The lock ends only when the owner's
+//! last thread has, so by then none of its disk writes is in flight.
+//!
+//! Each change appends the whole record as a line of JSON, and the last whole line counts. Each
+//! `create` makes a new file, so a waiter reads the report of the guest that it waited for.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, Read, Seek, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use crate::disk::Claim;
+use crate::lock::Lock;
+
+const DIRECTORY: &str = "/run/holdfast";
+
+/// The path of a guest's record or socket.
+pub fn run_path(name: &str, extension: &str) -> PathBuf {
+    Path::new(DIRECTORY).join(format!("{name}.{extension}"))
+}
+
+/// While this is held, no guest is between its creation and having a record and sockets.
+pub struct CreationLock {
+    _file: File,
+}
+
+impl CreationLock {
+    /// Waits for the lock.
+    pub fn take() -> Result<Self> {
+        let take = || -> io::Result<Self> {
+            DirBuilder::new().recursive(true).mode(0o700).create(DIRECTORY)?;
+            let path = Path::new(DIRECTORY).join("lock");
+            let file = File::options().append(true).create(true).mode(0o600).open(path)?;
+            Lock::Exclusive.take(&file)?;
+            Ok(Self { _file: file })
+        };
+        take().with_context(|| format!("cannot lock {DIRECTORY}"))
+    }
+}
+
+/// What `holdfast wait` prints. What only the device model knew is `None` if that died.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub name: String,
+    pub stop_reason: String,
+    pub crashed: bool,
+    pub disk_write_bytes: Option<u64>,
+    pub disk_writes: Option<u64>,
+    pub disk_flushes: Option<u64>,
+    pub commits: u64,
+    pub pages_protected: u64,
+    pub pages_copied: u64,
+    pub cow_faults: u64,
+    pub wild_writes: u64,
+    pub replayed_blocks: u64,
+    pub run_seconds: Option<f64>,
+    pub recovery_seconds: f64,
+}
+
+/// What dom0 knows of a guest and the hypervisor does not.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Record {
+    pub domain: u32,
+    pub device_model_pid: u32,
+    /// In the order of the guest's `/dev/vda`, `/dev/vdb` and so on.
+    pub disks: Vec<Claim>,
+    /// Complete once the hypervisor has forgotten the domain.
+    pub report: Report,
+    /// Why the last try at recovery failed.
+    pub failure: Option<String>,
+}
+
+impl Record {
+    /// The place in `disks` of the disk that has this number in the hypervisor.
+    pub fn disk_index(&self, number: u32) -> Option<usize> {
+        (0..self.disks.len()).find(|&index| holdfast_machine::disk_number(index) == number)
+    }
+}
+
+/// An open record.
+pub struct RecordFile(File);
+
+impl RecordFile {
+    /// Replaces any earlier guest's record of that name, and owns the new one.
+    pub fn create(record: Record, _creating: &CreationLock) -> Result<Owner> {
+        let [draft, path] = ["draft", "record"].map(|kind| run_path(&record.report.name, kind));
+        let create = || -> Result<Owner> {
+            let _ = fs::remove_file(&draft);
+            let mut options = File::options();
+            let file = options.read(true).append(true).create_new(true).mode(0o600).open(&draft)?;
+            Lock::Exclusive.take(&file)?;
+            let mut owner = Owner { file: Self(file), record };
+            owner.save()?;
+            fs::rename(&draft, &path)?;
+            Ok(owner)
+        };
+        let owner = create().inspect_err(|_| drop(fs::remove_file(&draft)));
+        owner.with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// Opens the record of the latest guest of that name, if there is one.
+    pub fn open(name: &str) -> Result<Option<Self>> {
+        let path = run_path(name, "record");
+        match File::options().read(true).append(true).open(&path) {
+            Ok(file) => Ok(Some(Self(file))),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(error) => Err(error).with_context(|| format!("cannot open {}", path.display())),
+        }
+    }
+
+    /// The record as it is now.
+    pub fn read(&self) -> Result<Record> {
+        let mut file = &self.0;
+        let mut text = Vec::new();
+        file.rewind()?;
+        file.read_to_end(&mut text)?;
+        let mut lines = text.rsplit(|&byte| byte == b'\n');
+        let record = lines.find_map(|line| serde_json::from_slice(line).ok());
+        record.with_context(|| format!("a guest's record in {DIRECTORY} is damaged"))
+    }
+
+    /// Whether the guest has an owner.
+    pub fn is_owned(&self) -> Result<bool> {
+        Ok(!Lock::Shared.is_free(&self.0)?)
+    }
+
+    /// Waits until the guest has no owner, and keeps it so while this file is open.
+    pub fn wait(&self) -> Result<Record> {
+        Lock::Shared.take(&self.0)?;
+        self.read()
+    }
+
+    /// Waits until the guest has no owner, and becomes that.
+    pub fn own(self) -> Result<Owner> {
+        Lock::Exclusive.take(&self.0)?;
+        Ok(Owner { record: self.read()?, file: self })
+    }
+
+    /// Becomes the guest's owner if it has none.
+    pub fn try_own(self) -> Result<Option<Owner>> {
+        Lock::Exclusive.try_take(&self.0)?.then(|| self.own()).transpose()
+    }
+}
+
+/// The right to change a guest's record and to replay its journals.
+pub struct Owner {
+    file: RecordFile,
+    pub record: Record,
+}
+
+impl Owner {
+    /// Writes the record out.
+    pub fn save(&mut self) -> Result<()> {
+        // The line break comes first, to end any line that a killed owner left unfinished.
+        let line = format!("\n{}", serde_json::to_string(&self.record)?);
+        Ok(self.file.0.write_all(line.as_bytes())?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_new_owner_follows_one_that_died_in_mid_save() {
+        let path = tempfile::NamedTempFile::new().unwrap();
+        let open = || RecordFile(File::options().read(true).append(true).open(&path).unwrap());
+        let mut first = Owner { file: open(), record: Record { domain: 1, ..Record::default() } };
+        Lock::Exclusive.take(&first.file.0).unwrap();
+        first.save().unwrap();
+        first.file.0.write_all(b"\n{\"domain\":2,\"dev").unwrap();
+        assert!(open().is_owned().unwrap() && open().try_own().unwrap().is_none());
+
+        drop(first);
+        let mut second = open().own().unwrap();
+        assert_eq!(second.record.domain, 1);
+        second.record.domain = 3;
+        second.save().unwrap();
+        assert_eq!(open().read().unwrap().domain, 3);
+    }
+}

@@ -1,0 +1,46 @@
+//! The few fields of ext4's superblock that say whether it is clean (`fs/ext4/ext4.h`).
+
+use crc::{CRC_32_ISCSI, Crc};
+
+/// Where the superblock lies in its file system.
+pub const OFFSET: u64 = 1024;
+/// Its size.
+pub const SIZE: usize = 1024;
+
+const S_MAGIC: usize = 0x38;
+const S_STATE: usize = 0x3a;
+const S_FEATURE_INCOMPAT: usize = 0x60;
+const S_FEATURE_RO_COMPAT: usize = 0x64;
+const S_CHECKSUM: usize = 0x3fc;
+
+const MAGIC: [u8; 2] = 0xef53_u16.to_le_bytes();
+const VALID_FS: u8 = 0x1;
+const INCOMPAT_RECOVER: u8 = 0x4;
+const RO_COMPAT_METADATA_CSUM: u16 = 0x400;
+
+/// ext4's CRC-32C lacks the standard one's final inversion.
+fn checksum(superblock: &[u8; SIZE]) -> [u8; 4] {
+    const CRC32C: Crc<u32> = Crc::<u32>::new(&CRC_32_ISCSI);
+    (!CRC32C.checksum(&superblock[..S_CHECKSUM])).to_le_bytes()
+}
+
+/// The superblock as an unmount would leave it: valid, and in no need of journal recovery. A
+/// record of errors stays. Returns `None` if it is not ext4's, or its checksum is wrong, since a
+/// new checksum would hide that damage.
+pub fn marked_clean(mut superblock: [u8; SIZE]) -> Option<[u8; SIZE]> {
+    let features = [superblock[S_FEATURE_RO_COMPAT], superblock[S_FEATURE_RO_COMPAT + 1]];
+    let has_checksum = u16::from_le_bytes(features) & RO_COMPAT_METADATA_CSUM != 0;
+    if superblock[S_MAGIC..][..2] != MAGIC
+        || has_checksum && superblock[S_CHECKSUM..] != checksum(&superblock)
+    {
+        return None;
+    }
+    // The fields are little-endian, so these bits are in their first bytes.
+    superblock[S_STATE] |= VALID_FS;
+    superblock[S_FEATURE_INCOMPAT] &= !INCOMPAT_RECOVER;
+    if has_checksum {
+        let checksum = checksum(&superblock);
+        superblock[S_CHECKSUM..].copy_from_slice(&checksum);
+    }
+    Some(superblock)
+}

@@ -1,0 +1,139 @@
+//! The hypercalls whose structs hold no pointers.
+
+use std::io;
+
+use guest_abi::Error::NotFound;
+use guest_abi::control::*;
+use guest_abi::journal::{Cleanup, LOG_OP_CLEANUP, LOG_OP_QUERY, QUERY_NEXT, Query};
+use guest_abi::vcpu::Start;
+use guest_abi::{CALL_CONTROL, CALL_VERSION, CALL_VM_JOURNAL};
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::Result;
+use crate::ioctl::Device;
+
+/// The hypervisor, as dom0 sees it. Any number of threads may call it at once.
+#[derive(Debug)]
+pub struct Hypervisor {
+    pub(crate) device: Device,
+}
+
+impl Hypervisor {
+    /// Opens the driver, which only root may do.
+    pub fn open() -> io::Result<Self> {
+        Ok(Self { device: Device::open()? })
+    }
+
+    fn control<T: FromBytes + IntoBytes>(&self, operation: u64, argument: &mut T) -> Result<u64> {
+        self.device.call(CALL_CONTROL, operation, argument)
+    }
+
+    /// The version of its interface.
+    pub fn abi_version(&self) -> Result<u64> {
+        self.device.call(CALL_VERSION, 0, &mut ())
+    }
+
+    /// Its resources.
+    pub fn host_info(&self) -> Result<HostInfo> {
+        let mut info = HostInfo::default();
+        self.control(CONTROL_HOST_INFO, &mut info)?;
+        Ok(info)
+    }
+
+    /// As much of its log as it still has.
+    pub fn log(&self) -> Result<Vec<u8>> {
+        let mut log = Vec::new();
+        let mut piece = LogText::default();
+        loop {
+            self.control(CONTROL_READ_LOG, &mut piece)?;
+            if piece.len == 0 {
+                return Ok(log);
+            }
+            log.extend(piece.text.iter().take(piece.len as usize));
+            piece = LogText { position: piece.position, ..LogText::default() };
+        }
+    }
+
+    /// Creates a domain, and returns its id.
+    pub fn create(&self, mut create: Create) -> Result<u32> {
+        Ok(self.control(CONTROL_CREATE, &mut create)? as u32)
+    }
+
+    /// Gives a new domain all its RAM.
+    pub fn populate(&self, domain: u32) -> Result<()> {
+        self.control(CONTROL_POPULATE, &mut Target { domain, reserved: 0 }).map(drop)
+    }
+
+    /// Tells the hypervisor of a domain's disk.
+    pub fn add_disk(&self, mut disk: Disk) -> Result<()> {
+        self.control(CONTROL_ADD_DISK, &mut disk).map(drop)
+    }
+
+    /// Starts a vCPU in 32-bit protected mode.
+    pub fn start_vcpu(&self, mut start: Start) -> Result<()> {
+        self.control(CONTROL_START_VCPU, &mut start).map(drop)
+    }
+
+    /// Sends an MSI, and wakes the vCPUs that it is for.
+    pub fn interrupt(&self, domain: u32, address: u64, data: u32) -> Result<()> {
+        self.control(CONTROL_INTERRUPT, &mut Interrupt { domain, data, address }).map(drop)
+    }
+
+    /// Stops a domain for a `STOP_*` reason, leaving only its journals, and wakes its vCPUs.
+    pub fn stop(&self, domain: u32, reason: u32) -> Result<()> {
+        self.control(CONTROL_STOP, &mut Stop { domain, reason }).map(drop)
+    }
+
+    /// Forgets a stopped domain that has no journal.
+    pub fn destroy(&self, domain: u32) -> Result<()> {
+        self.control(CONTROL_DESTROY, &mut Target { domain, reserved: 0 }).map(drop)
+    }
+
+    fn domain_from(&self, domain: u32) -> Result<Option<DomainInfo>> {
+        let mut info = DomainInfo { domain, ..DomainInfo::default() };
+        Ok(found(self.control(CONTROL_DOMAIN_INFO, &mut info))?.then_some(info))
+    }
+
+    /// The guest that has this id, if there is one.
+    pub fn domain(&self, domain: u32) -> Result<Option<DomainInfo>> {
+        Ok(self.domain_from(domain)?.filter(|info| info.domain == domain))
+    }
+
+    /// Every guest, in order of id.
+    pub fn domains(&self) -> Result<Vec<DomainInfo>> {
+        let mut domains: Vec<DomainInfo> = Vec::new();
+        while let Some(info) = self.domain_from(domains.last().map_or(1, |last| last.domain + 1))? {
+            domains.push(info);
+        }
+        Ok(domains)
+    }
+
+    /// A domain's journals, in order of id.
+    pub fn journals(&self, domain: u32) -> Result<Vec<Query>> {
+        let mut journals = Vec::new();
+        let mut next = Some(0);
+        while let Some(fs) = next {
+            let mut query = Query { domain, fs, flags: QUERY_NEXT, ..Query::default() };
+            if !found(self.device.call(CALL_VM_JOURNAL, LOG_OP_QUERY, &mut query))? {
+                break;
+            }
+            journals.push(Query { domain, ..query });
+            // The guest picks the ids, and may have picked the last.
+            next = query.fs.checked_add(1);
+        }
+        Ok(journals)
+    }
+
+    /// Ends a held journal. `flags` are `CLEANUP_*`.
+    pub fn clean_up(&self, domain: u32, fs: u32, flags: u32) -> Result<()> {
+        let mut cleanup = Cleanup { domain, fs, flags, reserved: 0 };
+        self.device.call(CALL_VM_JOURNAL, LOG_OP_CLEANUP, &mut cleanup).map(drop)
+    }
+}
+
+fn found(result: Result<u64>) -> Result<bool> {
+    match result {
+        Err(error) if error.is(NotFound) => Ok(false),
+        result => result.map(|_| true),
+    }
+}
