@@ -1,0 +1,16 @@
+//! Tests of the whole machine over fake RAM. The test plays the guest's CPU and drivers.
+
+mod driver;
+mod fake_domain;
+mod kernels;
+mod rig;
+
+mod channels;
+mod disks;
+mod instructions;
+mod lifecycle;
+mod loading;
+mod pci;
+mod queues;
+mod serial;
+mod watchdog;
