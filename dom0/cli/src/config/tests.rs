@@ -1,1 +1,179 @@
+//! Configs as people write and save them.
 
+use serde_json::{Value, json};
+
+use super::*;
+
+const WEB: &str = r#"# A Xen PVH guest
+name = "web"; type = 'pvh'   # two on a line
+memory = 0x200
+vcpus = "2"
+kernel = "/boot/vmlinuz"
+ramdisk = '/boot/initrd #1.img'
+root = "/dev/vda ro"
+extra = 'a="b;c"'
+extra += " \x41\101\t\\"
+disk = [
+    'format=raw, vdev=xvdb, access=ro, target=/srv/café, v2.img',  # comes second
+
+    "phy:/dev/vg/web,xvda,w",
+]
+channel = ["name=out, connection=FILE, path=/run/out"]
+wild_write = "log"
+watchdog = 0"#;
+
+const LEAST: &str = "name = 'g'\nkernel = '/k'\n";
+
+fn read(bytes: &[u8], overrides: &[&str]) -> Result<(Value, Vec<String>), String> {
+    let overrides: Vec<_> = overrides.iter().map(|&text| text.to_owned()).collect();
+    let (config, warnings) = parse("g.cfg", bytes, &overrides).map_err(|e| e.to_string())?;
+    Ok((json!(config), warnings.iter().map(Problem::to_string).collect()))
+}
+
+/// Reads a config whose third line is `line`.
+fn with(line: &str) -> Result<(Value, Vec<String>), String> {
+    read(format!("{LEAST}{line}").as_bytes(), &[])
+}
+
+#[test]
+fn a_config_reads_alike_however_it_is_saved() {
+    let expected = json!({
+        "name": "web", "memory": 512, "vcpus": 2,
+        "kernel": "/boot/vmlinuz", "ramdisk": "/boot/initrd #1.img",
+        "cmdline": "root=/dev/vda ro a=\"b;c\" AA\t\\",
+        "disk": [
+            {"target": "/dev/vg/web", "vdev": "xvda", "read_only": false},
+            {"target": "/srv/café, v2.img", "vdev": "xvdb", "read_only": true},
+        ],
+        "channel": [{"name": "out", "connection": "file", "path": "/run/out"}],
+        "wild_write": "log", "watchdog": false, "journal_memory": 256,
+    });
+    for (mark, line_end) in [("", "\n"), ("", "\r\n"), ("\u{feff}", "\r\n"), ("\u{feff}", "\r")] {
+        let text = format!("{mark}{}", WEB.replace('\n', line_end));
+        let little = text.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big = text.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        for bytes in [little, big, text.into_bytes()] {
+            assert_eq!(read(&bytes, &[]), Ok((expected.clone(), vec![])));
+        }
+    }
+}
+
+#[test]
+fn a_legacy_code_page_is_refused_except_in_comments() {
+    assert!(read(&[LEAST.as_bytes(), b"# caf\xe9"].concat(), &[]).is_ok());
+    let error = read(&[LEAST.as_bytes(), b"extra = 'caf\xe9'"].concat(), &[]).unwrap_err();
+    assert_eq!(error, "g.cfg:3: this is not UTF-8 or UTF-16 text; save the file as UTF-8");
+}
+
+#[test]
+fn every_form_of_a_disk_is_read() {
+    for (spec, read_only) in [
+        ("/d,raw,xvda,rw", false),
+        ("/d,,xvda", false),
+        ("/d, raw, xvda, r,", true),
+        ("/d,access=ro,vdev=xvda", true),
+        ("vdev=xvda,target=/d", false),
+        ("/d,,xvda,cdrom", true),
+        ("vdev=xvda, devtype=cdrom, target=/d", true),
+        ("file:/d,xvda,w", false),
+        ("tap:aio:/d,xvda:cdrom", true),
+    ] {
+        let expected = json!([{"target": "/d", "vdev": "xvda", "read_only": read_only}]);
+        assert_eq!(with(&format!("disk = ['{spec}']")).unwrap().0["disk"], expected, "{spec}");
+    }
+    let (config, _) = with("disk = ['/dev/by-path/pci-0:1=2', 'a.img']").unwrap();
+    assert_eq!(config["disk"][0]["target"], "/dev/by-path/pci-0:1=2");
+    assert_eq!(config["disk"][1]["target"], json!(std::env::current_dir().unwrap().join("a.img")));
+}
+
+#[test]
+fn errors_give_file_line_and_cause() {
+    for (text, line, cause) in [
+        ("memory 5", 3, "expected `=` after `memory`, but found `5`"),
+        ("memory = 2G", 3, "`memory` must be a number from 1 to"),
+        ("memory = 99999999999999999999", 3, "`memory` must be a number"),
+        ("\n\nvcpus = 9", 5, "from 1 to 8, not `9`"),
+        ("vcpus = 1 memory = 2", 3, "a new line or `;`"),
+        ("extra = quiet", 3, "a string in quotes"),
+        ("extra = “quiet”", 3, "curly quote"),
+        ("extra = 'a\n'", 3, "no closing '"),
+        (r"extra = 'C:\x'", 3, "bad escape"),
+        (r"extra = '\0'", 3, "bad escape"),
+        ("extra = ['a']", 3, "not a list"),
+        ("name += ['a']", 3, "cannot join"),
+        ("name = '../etc'", 3, "must not start"),
+        ("name = 'a/b'", 3, "must not hold"),
+        ("name = '12'", 3, "an id"),
+        (&format!("name = '{}'", "n".repeat(64)), 3, "1 to 63 bytes"),
+        ("wild_write = 'allow'", 3, r#"must be "deny" or "log""#),
+        ("disk = '/d'", 3, "a list of strings"),
+        ("disk = [\n'/d',\n", 3, "no closing `]`"),
+        ("disk = [\n'/d'\n'/e']", 5, "`,` or `]`"),
+        ("disk = [\n'/d,qcow2,xvda']", 4, "must be raw, not `qcow2`"),
+        ("disk = ['tap:qcow2:/d,xvda,w']", 3, "must be raw, not `qcow2`"),
+        ("disk = ['/d,raw,xvda,yes']", 3, "access must be"),
+        ("disk = ['/d,raw,ro']", 3, "in the place of vdev"),
+        ("disk = ['target=/d,access=ro']", 3, "must come last"),
+        ("disk = ['/d,raw,xvda,ro,access=rw']", 3, "given twice"),
+        ("disk = ['script=block-iscsi,target=iqn']", 3, "`script` is not supported"),
+        ("disk = [',,hdc,cdrom']", 3, "no target"),
+        ("disk = ['/d,,xvda',\n'/e,,xvda']", 4, "two disks are called xvda"),
+        (&format!("disk = [{}]", "'/d',".repeat(25)), 3, "at most 24"),
+        (&format!("x = {}", "[".repeat(100_000)), 3, "nest too deep"),
+        ("channel = ['connection=pty']", 3, "connection=file or"),
+    ] {
+        let error = with(text).unwrap_err();
+        assert!(error.starts_with(&format!("g.cfg:{line}: ")) && error.contains(cause), "{error}");
+    }
+    assert_eq!(read(b"name = 'g'", &[]).unwrap_err(), "g.cfg: it sets no `kernel`");
+}
+
+#[test]
+fn what_is_ignored_is_warned_of_with_its_line() {
+    let text =
+        "vnuma = [['a'], []]\ndisk = ['/d,discard']\ncmdline = 'a'\nextra = 'b'\ntype = 'pv'";
+    let (config, warnings) = with(text).unwrap();
+    assert_eq!(config["cmdline"], "a");
+    let expected = [
+        "g.cfg:3: `vnuma` is not supported, and is ignored",
+        "g.cfg:4: disk option `discard` is not supported, and is ignored",
+        "g.cfg:6: `root` and `extra` are ignored, because `cmdline` is set",
+        "g.cfg:7: type \"pv\" is run as \"pvh\"",
+    ];
+    assert_eq!(warnings, expected);
+}
+
+#[test]
+fn arguments_override_the_file_with_or_without_quotes() {
+    let overrides = ["name=db", "memory=64;vcpus=3", r#"extra=a="b" \c"#, "disk+=['/d']"];
+    let (config, _) = read(LEAST.as_bytes(), &overrides).unwrap();
+    let fields = ["name", "memory", "vcpus", "cmdline"].map(|key| config[key].clone());
+    assert_eq!(json!(fields), json!(["db", 64, 3, r#"a="b" \c"#]));
+    assert_eq!(config["disk"][0]["target"], "/d");
+    let error = read(LEAST.as_bytes(), &["name='db"]).unwrap_err();
+    assert_eq!(error, "argument `name='db`: a string has no closing '");
+}
+
+#[test]
+fn a_file_may_have_one_mebibyte_and_no_more() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let text = LEAST.to_owned() + &"#".repeat((1 << 20) - LEAST.len());
+    std::fs::write(&file, &text).unwrap();
+    assert!(load(file.path(), &[]).is_ok());
+    std::fs::write(&file, text + "#").unwrap();
+    assert!(load(file.path(), &[]).unwrap_err().to_string().ends_with("at most 1 MiB"));
+}
+
+#[test]
+fn no_cut_or_stray_byte_makes_the_reader_panic() {
+    for at in 0..WEB.len() {
+        let (before, after) = WEB.as_bytes().split_at(at);
+        for stray in ["", "\\", "'", "[", ",", "=", ":", "é", "\0"] {
+            for bytes in [[before, stray.as_bytes(), after], [before, stray.as_bytes(), b""]] {
+                if let Err(error) = read(&bytes.concat(), &[]) {
+                    assert!(error.starts_with("g.cfg:"), "{error}");
+                }
+            }
+        }
+    }
+}
