@@ -17,7 +17,7 @@
 #include <linux/namei.h>
 #include <linux/pagemap.h>
 #include <linux/smp.h>
-#include <asm/asm.h>
+#include <linux/uaccess.h>
 #include <asm/desc.h>
 
 /* "WILDWILD" */
@@ -63,9 +63,7 @@ static ssize_t crash_store(struct kobject *kobj, struct kobj_attribute *attr,
 /* A real stray store would oops if it faulted. This one lives to tell. */
 static int scribble(u64 *target)
 {
-	asm goto("1: movq %1, (%0)\n"
-		 _ASM_EXTABLE(1b, %l[faulted])
-		 : : "r" (target), "r" (SCRIBBLE) : "memory" : faulted);
+	__put_kernel_nofault(target, &(u64){ SCRIBBLE }, u64, faulted);
 	return 0;
 faulted:
 	return -EFAULT;

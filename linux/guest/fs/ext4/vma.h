@@ -1,0 +1,62 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * ext4's hooks for data=vma, which is data=journal with the journal kept by
+ * the Holdfast hypervisor. docs/guest.md explains the whole.
+ */
+#ifndef _EXT4_VMA_H
+#define _EXT4_VMA_H
+
+#include <jbd2_vma.h>
+
+#define EXT4_MOUNT2_DATA_VMA	0x40000000
+/* What "data=vma" parses to: not one of the EXT4_MOUNT_DATA_FLAGS. */
+#define EXT4_DATA_VMA		1
+
+static inline bool ext4_is_vma(struct super_block *sb)
+{
+	return test_opt2(sb, DATA_VMA);
+}
+
+/* True while the file system is mounted data=vma and writable. */
+static inline bool ext4_vma_active(struct super_block *sb)
+{
+	return ext4_is_vma(sb) && jbd2_vma_is_open(EXT4_SB(sb)->s_journal);
+}
+
+/* The running transaction frees these blocks, or has zeroed them on the disk. */
+static inline void ext4_vma_forget(struct super_block *sb, ext4_fsblk_t block, u64 count)
+{
+	if (ext4_vma_active(sb))
+		jbd2_vma_forget(EXT4_SB(sb)->s_journal, block, count);
+}
+
+/* After an abort the allocator counts blocks as free that the last commit still uses. */
+static inline bool ext4_vma_forbids_discard(struct super_block *sb)
+{
+	journal_t *journal = EXT4_SB(sb)->s_journal;
+
+	return ext4_is_vma(sb) && (!journal || is_journal_aborted(journal));
+}
+
+/* vma_mount.c */
+int ext4_vma_check(struct super_block *sb);
+int ext4_vma_start(struct super_block *sb);
+void ext4_vma_start_for_orphans(struct super_block *sb);
+void ext4_vma_stop(struct super_block *sb);
+void ext4_vma_stop_if_read_only(struct super_block *sb);
+void ext4_vma_before_super_write(struct super_block *sb);
+void ext4_vma_after_super_write(struct super_block *sb);
+bool ext4_vma_forbids_resize(struct super_block *sb);
+bool ext4_vma_forbids_encryption(struct super_block *sb);
+
+/* vma_pages.c */
+int ext4_vma_fsync(struct file *file, loff_t start, loff_t end);
+void ext4_vma_before_truncate(struct inode *inode, loff_t edge);
+bool ext4_vma_must_zero_tail(struct folio *folio, size_t from);
+void ext4_vma_release_folio(struct folio *folio, gfp_t gfp);
+int ext4_vma_before_swap(struct inode *inode);
+
+/* vma_write.c */
+ssize_t ext4_vma_perform_write(struct kiocb *iocb, struct iov_iter *from);
+
+#endif
