@@ -1,0 +1,191 @@
+//! Starts guests with the `holdfast` command, as an operator would, and sees each to its end.
+
+use std::fs::{self, File};
+use std::io::{ErrorKind, Read};
+use std::os::unix::fs::OpenOptionsExt;
+use std::process::{Child, Command, Stdio};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::thread;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use holdfast_agent::link::{Decoder, Event, Message};
+use holdfast_agent::plan::{Crash, Guests, guest_name};
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::fs::{CWD, Mode, mkfifoat};
+use rustix::io::retry_on_intr;
+use rustix::process::{Pid, PidfdFlags, pidfd_open};
+use serde_json::Value;
+
+use crate::uplink::Uplink;
+
+/// Runs all the guests at once. The result is the first failure, or the first status but 0.
+pub fn run_all(link: &Uplink, plan: &Guests) -> Result<u8> {
+    let busy = &AtomicUsize::new(plan.count);
+    let statuses: Vec<Result<u8>> = thread::scope(|scope| {
+        let supervise = |index| {
+            let name = guest_name(index);
+            let guest = Guest { link, plan, busy, name: &name, progress: Progress::default() };
+            let status = guest.run(index).with_context(|| name.clone());
+            // The others must not wait for this guest before the power is cut.
+            if let (Err(error), Some(Crash::Power)) = (&status, plan.crash) {
+                link.event(Event::Failed(format!("{error:#}")))?;
+            }
+            status
+        };
+        let threads: Vec<_> =
+            (0..plan.count).map(|index| scope.spawn(move || supervise(index))).collect();
+        threads.into_iter().map(|it| it.join().expect("supervisors do not panic")).collect()
+    });
+    let statuses = statuses.into_iter().collect::<Result<Vec<u8>>>()?;
+    Ok(statuses.into_iter().find(|&status| status != 0).unwrap_or(0))
+}
+
+/// What a guest's agent has said so far.
+#[derive(Default)]
+struct Progress {
+    booted: bool,
+    crash_due: bool,
+    finished: Option<u8>,
+    failure: Option<String>,
+}
+
+struct Guest<'a> {
+    link: &'a Uplink,
+    plan: &'a Guests,
+    /// How many guests are not yet ready for the power to be cut.
+    busy: &'a AtomicUsize,
+    name: &'a str,
+    progress: Progress,
+}
+
+impl Guest<'_> {
+    fn run(mut self, index: usize) -> Result<u8> {
+        let channel_path = format!("/run/{}.link", self.name);
+        mkfifoat(CWD, &channel_path, Mode::RUSR | Mode::WUSR)?;
+        // Open for writing too, so that it never reports a hang-up.
+        let mut options = File::options();
+        let channel = options.read(true).write(true).custom_flags(libc::O_NONBLOCK);
+        let channel = channel.open(&channel_path)?;
+
+        let config_path = format!("/run/{}.cfg", self.name);
+        fs::write(&config_path, self.config(index, &channel_path))?;
+        output_of(holdfast(&["create", &config_path])?)?;
+
+        let waiter = holdfast(&["wait", self.name, "--json"])?;
+        self.relay_until_exit(&channel, &waiter)?;
+        let report: Value = serde_json::from_slice(&output_of(waiter)?).context("bad report")?;
+        self.link.event(Event::Report(report.clone()))?;
+        self.judge(&report)
+    }
+
+    fn config(&self, index: usize, channel_path: &str) -> String {
+        let Guests { vcpus, memory_mb, cmdline, wild_write, crash, .. } = self.plan;
+        let (name, watchdog) = (self.name, u8::from(*crash == Some(Crash::Hang)));
+        format!(
+            r#"name = "{name}"
+type = "pvh"
+memory = {memory_mb}
+vcpus = {vcpus}
+kernel = "/boot/vmlinux"
+ramdisk = "/boot/guest.cpio"
+cmdline = "{cmdline} GUEST={index}"
+disk = ["/dev/lab/{index},raw,xvda,rw"]
+channel = ["name=link,connection=file,path={channel_path}"]
+wild_write = "{wild_write}"
+watchdog = {watchdog}
+"#
+        )
+    }
+
+    /// Handles the guest's messages until `waiter` has exited and the last of them is read.
+    fn relay_until_exit(&mut self, mut channel: &File, waiter: &Child) -> Result<()> {
+        let exited = pidfd_open(Pid::from_child(waiter), PidfdFlags::empty())?;
+        let mut decoder = Decoder::default();
+        let mut bytes = vec![0; 1 << 16];
+        loop {
+            let mut watched =
+                [PollFd::new(&exited, PollFlags::IN), PollFd::new(channel, PollFlags::IN)];
+            retry_on_intr(|| poll(&mut watched, None))?;
+            let has_exited = !watched[0].revents().is_empty();
+            match channel.read(&mut bytes) {
+                Ok(len) => {
+                    decoder.feed(&bytes[..len])?.into_iter().try_for_each(|it| self.handle(it))?
+                }
+                Err(error) if error.kind() != ErrorKind::WouldBlock => return Err(error.into()),
+                Err(_) if has_exited => return Ok(()),
+                Err(_) => {}
+            }
+        }
+    }
+
+    fn handle(&mut self, message: Message) -> Result<()> {
+        match message {
+            Message::Event(Event::Booted) => self.progress.booted = true,
+            Message::Event(Event::Finished(status)) => self.progress.finished = Some(status),
+            Message::Event(Event::Failed(reason)) => {
+                self.progress.failure = Some(reason);
+                self.destroy()?;
+            }
+            Message::Event(Event::CrashDue) => {
+                self.progress.crash_due = true;
+                match self.plan.crash {
+                    Some(Crash::Destroy) => self.destroy()?,
+                    Some(Crash::Power) if self.busy.fetch_sub(1, Ordering::Relaxed) == 1 => {
+                        self.link.event(Event::CrashDue)?;
+                    }
+                    _ => {}
+                }
+            }
+            other => self.link.send(&other)?,
+        }
+        Ok(())
+    }
+
+    /// Destroys the guest in the background, since its device model may be waiting for us to read
+    /// the channel. `holdfast wait` tells how it went.
+    fn destroy(&self) -> Result<()> {
+        let mut child = Command::new("holdfast").args(["destroy", self.name]).spawn()?;
+        thread::spawn(move || child.wait());
+        Ok(())
+    }
+
+    /// Returns the guest's status, if it ended as planned.
+    fn judge(self, report: &Value) -> Result<u8> {
+        let Progress { booted, crash_due, finished, failure } = self.progress;
+        if let Some(reason) = failure {
+            bail!(reason);
+        }
+        let reason = report["stop_reason"].as_str().context("the report has no stop_reason")?;
+        ensure!(booted, "stopped while it booted ({reason})");
+        let planned = match self.plan.crash {
+            None => finished.filter(|_| reason == "power_off" && report["crashed"] == false),
+            Some(crash) => (crash_due && stop_reason(crash) == Some(reason)).then_some(0),
+        };
+        planned.ok_or_else(|| anyhow!("crashed when it should not have ({reason})"))
+    }
+}
+
+/// What `holdfast wait` reports after this crash.
+fn stop_reason(crash: Crash) -> Option<&'static str> {
+    match crash {
+        Crash::Panic => Some("panic"),
+        Crash::TripleFault => Some("triple_fault"),
+        Crash::Hang => Some("watchdog"),
+        Crash::Destroy => Some("destroyed"),
+        Crash::Power => None,
+    }
+}
+
+fn holdfast(arguments: &[&str]) -> Result<Child> {
+    let mut command = Command::new("holdfast");
+    command.args(arguments).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    command.spawn().context("cannot start holdfast")
+}
+
+/// Returns what `holdfast` printed, or its complaint.
+fn output_of(child: Child) -> Result<Vec<u8>> {
+    let output = child.wait_with_output()?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{} ({})", complaint.trim(), output.status);
+    Ok(output.stdout)
+}

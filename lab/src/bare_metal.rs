@@ -1,0 +1,99 @@
+//! Boots the hypervisor with any modules and returns its log, for tests that need no Linux.
+
+use std::fs;
+use std::time::Duration;
+
+use anyhow::Result;
+
+use crate::emulator::{Boot, Emulator, End, HYPERVISOR_LOG, LINUX_LOG, Machine};
+use crate::logs::Console;
+use crate::session::FATAL;
+use crate::{Cpu, Lab, Logs, Module, process};
+
+/// What to boot.
+#[derive(Clone, Debug)]
+pub struct BareMetalRun<'a> {
+    pub cpu: Cpu,
+    /// Processor features to take away, such as `svm` or `npt`.
+    pub without: &'a [&'a str],
+    pub memory_mb: u64,
+    /// The hypervisor's command line.
+    pub options: &'a str,
+    /// dom0's kernel, and then its initramfs.
+    pub modules: Vec<Module>,
+    /// The run ends at a line that holds this, on either serial port. It also ends at a fatal line,
+    /// at a write to port 0xf4, and at a reset.
+    pub until: Option<&'a str>,
+    pub time_limit: Duration,
+}
+
+impl Default for BareMetalRun<'_> {
+    fn default() -> Self {
+        Self {
+            cpu: Cpu::Amd,
+            without: &[],
+            memory_mb: 512,
+            options: "dom0_mem=128M log=info serial=com1",
+            modules: Vec::new(),
+            until: None,
+            time_limit: Duration::from_secs(120),
+        }
+    }
+}
+
+/// What the machine wrote before it ended.
+pub struct BareMetalOutcome {
+    /// COM1, which has the hypervisor's log.
+    pub log: String,
+    pub com2: String,
+    /// What was written to port 0xf4, from 0 to 127.
+    pub exit_code: Option<u8>,
+    /// These stay on disk if the thread panics while it holds them.
+    pub logs: Logs,
+}
+
+impl Lab {
+    /// Fails only if the emulator does or time runs out. A fatal line is for the caller to judge.
+    pub fn boot_hypervisor(&self, run: &BareMetalRun) -> Result<BareMetalOutcome> {
+        let (options, modules) = (run.options.into(), run.modules.clone());
+        let machine = Machine {
+            cpu: run.cpu,
+            without: run.without,
+            cpus: 1,
+            memory_mb: run.memory_mb,
+            boot: Boot::Multiboot { kernel: self.hypervisor()?, options, modules },
+            disks: &[],
+            terminal: false,
+            gdb: None,
+            time_limit: run.time_limit,
+        };
+        let mut logs = Logs::create(self, None)?;
+        let exit_code = Emulator::start(self, &machine, &mut logs)
+            .and_then(|mut emulator| wait_for_end(&mut emulator, &logs, run.until))
+            .map_err(|error| logs.explain(error))?;
+        let read = |name| {
+            fs::read(logs.path().join(name))
+                .map(|it| String::from_utf8_lossy(&it).replace('\r', ""))
+        };
+        Ok(BareMetalOutcome { log: read(HYPERVISOR_LOG)?, com2: read(LINUX_LOG)?, exit_code, logs })
+    }
+}
+
+fn wait_for_end(emulator: &mut Emulator, logs: &Logs, until: Option<&str>) -> Result<Option<u8>> {
+    let follow = |name| Console::follow(&logs.path().join(name), false);
+    let mut consoles = [follow(HYPERVISOR_LOG)?, follow(LINUX_LOG)?];
+    let is_last = |line: &String| line.contains(FATAL) || until.is_some_and(|it| line.contains(it));
+    loop {
+        match emulator.check()? {
+            Some(End::DebugExit(code)) => return Ok(Some(code)),
+            Some(End::Stopped) => return Ok(None),
+            None => {}
+        }
+        for console in &mut consoles {
+            if console.new_lines()?.iter().any(is_last) {
+                return Ok(None);
+            }
+        }
+        process::pause()?;
+    }
+}

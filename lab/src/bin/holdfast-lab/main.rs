@@ -1,0 +1,45 @@
+//! The program behind `scripts/try`, `scripts/lab` and `scripts/test`.
+
+mod host_flags;
+mod lab_command;
+mod try_command;
+
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use holdfast_lab::{process, progress};
+
+/// The status of a failure that is not the command's, as with `env` and `timeout`.
+const FAILURE: u8 = 125;
+
+#[derive(Parser)]
+#[command(multicall = true)]
+enum Script {
+    Try(try_command::Flags),
+    Lab(lab_command::Flags),
+}
+
+fn main() -> ExitCode {
+    // The first argument is the name of the script.
+    let script = match Script::try_parse_from(std::env::args_os().skip(1)) {
+        Ok(script) => script,
+        Err(error) => {
+            let _ = error.print();
+            return if error.use_stderr() { FAILURE.into() } else { ExitCode::SUCCESS };
+        }
+    };
+    let result = run(script);
+    if let Some(signal) = process::interruption() {
+        // Die of the signal, so that a shell loop around this command stops too.
+        let _ = signal_hook::low_level::emulate_default_handler(signal);
+    }
+    result.inspect_err(|error| progress(format_args!("error: {error:#}"))).unwrap_or(FAILURE).into()
+}
+
+fn run(script: Script) -> Result<u8> {
+    match script {
+        Script::Try(flags) => try_command::run(flags),
+        Script::Lab(flags) => lab_command::run(flags),
+    }
+}

@@ -1,0 +1,134 @@
+//! `scripts/try`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+use std::{fs, io};
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+use holdfast_lab::{Crash, GuestRun, Lab, Streams, process, progress};
+
+use crate::host_flags::{HostFlags, seconds};
+
+/// Boots Holdfast in an emulator, runs a command in Linux guests, crashes them if asked, and
+/// recovers. With no arguments it is the demo.
+///
+/// The exit status is the command's, or 0 after a requested crash that was recovered, or 125 if
+/// Holdfast itself fails.
+#[derive(clap::Args)]
+pub struct Flags {
+    /// A raw ext4 image, changed in place and mounted at /data. Each one gets a guest of its own
+    /// [default: a scratch image]
+    #[arg(long, value_name = "IMG")]
+    disk: Vec<PathBuf>,
+    /// Put a copy of DIR at /files
+    #[arg(long, value_name = "DIR")]
+    files: Option<PathBuf>,
+    /// Run this with sh in /files. $GUEST is the guest's index. Its output is the only output
+    #[arg(long, value_name = "CMD", allow_hyphen_values = true)]
+    run: Option<OsString>,
+    /// ext4's data= option [default: vma]
+    #[arg(long, value_parser = ["vma", "journal", "ordered", "writeback"])]
+    mode: Option<String>,
+    /// More mount options, separated by commas
+    #[arg(long, value_name = "OPTIONS")]
+    mount_options: Option<String>,
+    /// How the guests end. Only none unmounts, and power kills the whole emulator [default: none]
+    #[arg(long, value_enum, value_name = "HOW")]
+    crash: Option<Ending>,
+    /// Crash this long after the command starts [default: when it ends]
+    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    after: Option<Duration>,
+    /// Processors per guest
+    #[arg(long, value_name = "N", default_value_t = GuestRun::default().vcpus, value_parser = clap::value_parser!(u32).range(1..))]
+    vcpus: u32,
+    /// Memory per guest
+    #[arg(long, value_name = "MB", default_value_t = GuestRun::default().memory_mb, value_parser = clap::value_parser!(u64).range(..=1 << 20))]
+    memory: u64,
+    /// What becomes of a guest's stray write to a committed page
+    #[arg(long, value_name = "ACTION", value_parser = ["deny", "log"], default_value = "deny")]
+    wild_write: String,
+    /// What survives the host's loss of power. Only memory is supported so far
+    #[arg(long, value_name = "LEVEL", value_parser = ["memory", "deferred", "logged"], default_value = "memory")]
+    durability: String,
+    /// dom0's shared log, for the levels other than memory
+    #[arg(long, value_name = "IMG")]
+    log: Option<PathBuf>,
+    /// Write the run's totals to FILE
+    #[arg(long, value_name = "FILE")]
+    json: Option<PathBuf>,
+    #[command(flatten)]
+    host: HostFlags,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Ending {
+    None,
+    Panic,
+    TripleFault,
+    Hang,
+    Destroy,
+    Power,
+}
+
+impl Ending {
+    fn crash(self) -> Option<Crash> {
+        match self {
+            Self::None => None,
+            Self::Panic => Some(Crash::Panic),
+            Self::TripleFault => Some(Crash::TripleFault),
+            Self::Hang => Some(Crash::Hang),
+            Self::Destroy => Some(Crash::Destroy),
+            Self::Power => Some(Crash::Power),
+        }
+    }
+}
+
+pub fn run(flags: Flags) -> Result<u8> {
+    process::catch_interrupts()?;
+    let level = &flags.durability;
+    ensure!(level == "memory", "--durability {level} is not supported yet: use memory");
+    ensure!(flags.log.is_none(), "--log is not supported yet: --durability memory keeps no log");
+    flags.json.as_deref().map(check_writable).transpose()?;
+
+    let data = format!("data={}", flags.mode.as_deref().unwrap_or("vma"));
+    let run = GuestRun {
+        host: flags.host.options(false),
+        disks: flags.disk,
+        files: flags.files,
+        command: flags.run.map(OsString::into_vec).unwrap_or_default(),
+        mount_options: flags.mount_options.map_or(data.clone(), |more| format!("{data},{more}")),
+        crash: flags.crash.and_then(Ending::crash),
+        after: flags.after,
+        vcpus: flags.vcpus,
+        memory_mb: flags.memory,
+        wild_write: flags.wild_write,
+    };
+    let streams = Streams { stdout: &mut io::stdout(), stderr: &mut io::stderr() };
+    let outcome = Lab::open()?.try_guests(&run, streams)?;
+    for report in outcome.reports.iter().filter(|report| report["crashed"] == true) {
+        let text = |key| report[key].as_str().unwrap_or_default();
+        let (name, reason, blocks) =
+            (text("name"), text("stop_reason"), &report["replayed_blocks"]);
+        progress(format_args!(
+            "{name} crashed ({reason}) and is recovered: {blocks} blocks replayed"
+        ));
+    }
+    if let Some(path) = flags.json {
+        fs::write(&path, format!("{:#}\n", outcome.totals()))
+            .with_context(|| format!("cannot write {path:?}"))?;
+    }
+    Ok(outcome.status)
+}
+
+/// Finds out before the run, and without making the file, whether its totals can be written.
+fn check_writable(path: &Path) -> Result<()> {
+    ensure!(!path.is_dir(), "cannot write {path:?}: it is a directory");
+    let target =
+        if path.exists() { path.into() } else { std::path::absolute(path)?.with_file_name("") };
+    rustix::fs::access(target, rustix::fs::Access::WRITE_OK)
+        .map_err(io::Error::from)
+        .with_context(|| format!("cannot write {path:?}"))
+}

@@ -1,0 +1,218 @@
+//! One boot of a machine that runs Linux and the agent, followed from its start to its end.
+
+use std::fs::File;
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use holdfast_agent::link::{Decoder, Event, Message};
+use serde_json::Value;
+
+use crate::emulator::{self, Boot, Emulator, HYPERVISOR_LOG, LINUX_LOG, Machine, Module};
+use crate::images::Parts;
+use crate::logs::{Console, printable};
+use crate::{Cpu, Lab, Logs, process, progress};
+
+/// How the hypervisor's last line starts when it gives up.
+pub const FATAL: &str = "holdfast: fatal: ";
+const LINUX_PANIC: &str = "Kernel panic - not syncing";
+/// Linux boots in seconds, so a machine that is silent for this long is stuck.
+const BOOT_TIME: Duration = Duration::from_secs(300);
+/// dom0's memory, apart from its initramfs.
+const DOM0_BASE_MB: u64 = 256;
+
+/// For every Linux in the lab. The self-tests and mitigations cost seconds in an emulator, and the
+/// checks of timers and lock-ups go off falsely when the machine that runs it is busy.
+const LINUX_OPTIONS: &str = "rootfstype=ramfs cryptomgr.notests mitigations=off no_timer_check \
+                             tsc=reliable nowatchdog";
+
+/// The emulated host.
+#[derive(Clone, Debug)]
+pub struct HostOptions {
+    pub cpu: Cpu,
+    pub cpus: u32,
+    /// Without it, Linux runs straight on the emulator.
+    pub hypervisor: bool,
+    pub time_limit: Duration,
+    /// Where to keep the logs. By default they are kept only after a failure.
+    pub logs: Option<PathBuf>,
+    /// Whether to log more, and show the logs as they are written.
+    pub verbose: bool,
+    /// A Unix socket on which the machine waits for gdb.
+    pub gdb: Option<PathBuf>,
+}
+
+impl Default for HostOptions {
+    fn default() -> Self {
+        Self {
+            cpu: Cpu::Amd,
+            cpus: 1,
+            hypervisor: true,
+            time_limit: Duration::from_secs(3600),
+            logs: None,
+            verbose: false,
+            gdb: None,
+        }
+    }
+}
+
+impl HostOptions {
+    /// The command line of a Linux whose messages go to `console`.
+    pub(crate) fn linux_cmdline(&self, console: &str) -> String {
+        let level = if self.verbose { 7 } else { 5 };
+        format!("console={console} loglevel={level} {LINUX_OPTIONS}")
+    }
+}
+
+/// Where a command's output goes.
+pub struct Streams<'a> {
+    pub stdout: &'a mut dyn Write,
+    pub stderr: &'a mut dyn Write,
+}
+
+/// A run that went as planned.
+pub struct Outcome {
+    /// The command's status, or 0 after a planned crash.
+    pub status: u8,
+    /// What `holdfast wait --json` said of each guest.
+    pub reports: Vec<Value>,
+    pub logs: Logs,
+}
+
+pub struct Session<'a> {
+    pub host: &'a HostOptions,
+    pub parts: &'a Parts<'a>,
+    pub initramfs: &'a Path,
+    /// Memory beyond dom0's. Without the hypervisor, all that there is.
+    pub pool_mb: u64,
+    pub disks: &'a [PathBuf],
+    pub terminal: bool,
+}
+
+impl Session<'_> {
+    pub fn run(&self, lab: &Lab, streams: Streams) -> Result<Outcome> {
+        let (boot, memory_mb) = self.boot()?;
+        let machine = Machine {
+            cpu: self.host.cpu,
+            without: &[],
+            cpus: self.host.cpus,
+            memory_mb,
+            boot,
+            disks: self.disks,
+            terminal: self.terminal,
+            gdb: self.host.gdb.as_deref(),
+            time_limit: self.host.time_limit,
+        };
+        let logs = Logs::create(lab, self.host.logs.as_deref())?;
+        let mut follower =
+            Follower { host: self.host, streams, logs, reports: Vec::new(), booted: false };
+        match &self.host.gdb {
+            Some(socket) => progress(format_args!("waiting for gdb on {socket:?}")),
+            None => progress("booting in QEMU"),
+        }
+        let status = Emulator::start(lab, &machine, &mut follower.logs)
+            .and_then(|mut emulator| follower.follow(&mut emulator))
+            .map_err(|error| follower.logs.explain(error))?;
+        Ok(Outcome { status, reports: follower.reports, logs: follower.logs })
+    }
+
+    /// Returns what to boot, and the memory that the machine needs.
+    fn boot(&self) -> Result<(Boot, u64)> {
+        let cmdline = self.host.linux_cmdline(emulator::LINUX_CONSOLE);
+        let cmdline = format!("{cmdline} LINK={}", self.host.cpu.link_terminal());
+        let (kernel, initramfs) = (self.parts.kernel.vmlinux(), self.initramfs.to_owned());
+        let Some(hypervisor) = self.parts.hypervisor() else {
+            let cmdline = format!("{cmdline} NO_HYPERVISOR=1 GUEST=0");
+            return Ok((Boot::Linux { kernel, cmdline, initramfs }, self.pool_mb));
+        };
+
+        // While Linux unpacks its initramfs it holds it twice.
+        let dom0_mb = (DOM0_BASE_MB + 2 * (initramfs.metadata()?.len() >> 20)).next_multiple_of(64);
+        let level = if self.host.verbose { "debug" } else { "info" };
+        let options = format!("dom0_mem={dom0_mb}M log={level} serial=com1");
+        let modules = vec![
+            Module { path: kernel, arguments: cmdline },
+            Module { path: initramfs, arguments: String::new() },
+        ];
+        Ok((
+            Boot::Multiboot { kernel: hypervisor.into(), options, modules },
+            dom0_mb + self.pool_mb,
+        ))
+    }
+}
+
+/// Reads what the machine writes.
+struct Follower<'a, 'b> {
+    host: &'a HostOptions,
+    streams: Streams<'b>,
+    logs: Logs,
+    reports: Vec<Value>,
+    booted: bool,
+}
+
+impl Follower<'_, '_> {
+    fn follow(&mut self, emulator: &mut Emulator) -> Result<u8> {
+        let console = |name| Console::follow(&self.logs.path().join(name), self.host.verbose);
+        let (mut hypervisor, mut linux) = (console(HYPERVISOR_LOG)?, console(LINUX_LOG)?);
+        let mut link = File::open(emulator.link())?;
+        let mut decoder = Decoder::default();
+        let started = Instant::now();
+        loop {
+            // Look first and read afterwards, so that the machine's last words are not missed.
+            let end = emulator.check();
+            let mut bytes = Vec::new();
+            link.read_to_end(&mut bytes)?;
+            for message in decoder.feed(&bytes)? {
+                if let Some(status) = self.handle(message, emulator)? {
+                    return Ok(status);
+                }
+            }
+            if let Some(line) = hypervisor.new_lines()?.iter().find(|it| it.contains(FATAL)) {
+                bail!("the hypervisor stopped: {line}");
+            }
+            if let Some(line) = linux.new_lines()?.iter().find(|it| it.contains(LINUX_PANIC)) {
+                bail!("{} panicked: {line}", if self.host.hypervisor { "dom0" } else { "Linux" });
+            }
+            ensure!(
+                end?.is_none(),
+                "the machine was reset or powered off before its work was done"
+            );
+            let may_boot = self.booted || self.host.gdb.is_some() || started.elapsed() < BOOT_TIME;
+            ensure!(may_boot, "Linux has not booted after {} s", BOOT_TIME.as_secs());
+            process::pause()?;
+        }
+    }
+
+    /// Returns the run's status once it is over.
+    fn handle(&mut self, message: Message, emulator: &mut Emulator) -> Result<Option<u8>> {
+        let pass_on = |stream: &mut dyn Write, bytes: &[u8]| {
+            stream.write_all(bytes).and_then(|()| stream.flush()).context("cannot pass output on")
+        };
+        match message {
+            Message::Stdout(bytes) => pass_on(self.streams.stdout, &bytes)?,
+            Message::Stderr(bytes) => pass_on(self.streams.stderr, &bytes)?,
+            Message::Log(name, bytes) => {
+                self.logs.append(&name, &bytes)?;
+                if self.host.verbose {
+                    let text = String::from_utf8_lossy(&bytes);
+                    text.lines().for_each(|it| progress(printable(&format!("{name}: {it}"))));
+                }
+            }
+            Message::Event(Event::Booted) => self.booted = true,
+            Message::Event(Event::Exited(0)) => {}
+            Message::Event(Event::Exited(status)) => {
+                progress(format_args!("the command exited with status {status}"));
+            }
+            Message::Event(Event::Report(report)) => self.reports.push(report),
+            Message::Event(Event::CrashDue) => {
+                emulator.cut_power();
+                progress("the power is cut");
+                return Ok(Some(0));
+            }
+            Message::Event(Event::Finished(status)) => return Ok(Some(status)),
+            Message::Event(Event::Failed(reason)) => bail!(printable(&reason.replace('\n', "; "))),
+        }
+        Ok(None)
+    }
+}
