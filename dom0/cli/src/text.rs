@@ -8,7 +8,8 @@ use serde::Serialize;
 use crate::Format;
 
 fn is_printable(c: char) -> bool {
-    matches!(c, '"' | '\'' | '\\') || c.escape_debug().len() == 1
+    // After a letter, a combining accent is not escaped.
+    matches!(c, ' '..='~') || format!("a{c}").escape_debug().count() == 2
 }
 
 /// `text` on one line, with control and invisible characters written as escapes.
@@ -87,6 +88,11 @@ mod tests {
     #[test]
     fn control_characters_are_escaped_and_letters_are_not() {
         assert_eq!(printable(HOSTILE), r#"a\u{1b}[2J\n\u{9b}\u{202e}\u{7f}"é\"#);
+    }
+
+    #[test]
+    fn combining_marks_are_letters() {
+        assert_eq!(printable("e\u{301} हिंदी"), "e\u{301} हिंदी");
     }
 
     #[test]

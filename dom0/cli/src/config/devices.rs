@@ -38,8 +38,10 @@ const POSITIONAL: [&str; 4] = ["target", "format", "vdev", "access"];
 /// Prefixes of the old syntax that leave a plain raw image.
 const RAW_PREFIXES: [&str; 8] = ["phy", "file", "raw", "tap", "tap2", "tapdisk", "aio", "ioemu"];
 const OTHER_PREFIXES: [&str; 8] = ["qcow", "qcow2", "qed", "vhd", "iscsi", "nbd", "enbd", "drbd"];
+/// Options of Xen's back ends, which change neither a disk's content nor who may write it.
+const IGNORED_KEYS: [&str; 3] = ["backendtype", "specification", "grant_usage"];
 const IGNORED_FLAGS: [&str; 6] =
-    ["discard", "no-discard", "direct-io-safe", "trusted", "untrusted", "colo"];
+    ["discard", "no-discard", "direct-io-safe", "trusted", "untrusted", "no-colo"];
 
 fn key_and_value(parameter: &str) -> Option<(&str, &str)> {
     let (key, value) = parameter.split_once('=')?;
@@ -48,85 +50,106 @@ fn key_and_value(parameter: &str) -> Option<(&str, &str)> {
     is_key.then_some((key, value.trim_start()))
 }
 
-impl Disk {
-    /// Reads `target,format,vdev,access`, any of which may instead be given as `key=value`.
-    pub fn parse(spec: &str, place: Place, warnings: &mut Vec<Problem>) -> Result<Self, Problem> {
-        let problem = |cause: String| place.problem(format!("disk \"{spec}\": {cause}"));
-        let mut fields = [None; POSITIONAL.len()];
-        let mut is_cdrom = false;
-        let mut rest = spec.trim();
+/// A disk's string, taken apart.
+#[derive(Default)]
+struct DiskParts<'a> {
+    /// In the order of [`POSITIONAL`].
+    fields: [Option<&'a str>; 4],
+    devtype: &'a str,
+    ignored: Vec<&'a str>,
+}
+
+impl<'a> DiskParts<'a> {
+    fn split(spec: &'a str) -> Result<Self, String> {
+        let mut parts = Self::default();
+        let mut rest = spec.trim().trim_end_matches(',');
         while !rest.is_empty() {
             // `target=` takes all the rest, so that a path may hold commas.
             let takes_rest = key_and_value(rest).is_some_and(|(key, _)| key == "target");
             let (parameter, after) =
                 rest.split_once(',').filter(|_| !takes_rest).unwrap_or((rest, ""));
-            let mut parameter = parameter.trim_end();
-            rest = after.trim_start();
-
+            let parameter = parameter.trim_end();
             match key_and_value(parameter) {
-                Some(("devtype", kind)) => is_cdrom = kind == "cdrom",
-                Some((key @ ("script" | "backend"), _)) => {
-                    return Err(problem(format!("`{key}` is not supported; give a path in dom0")));
-                }
-                Some((key, value)) => match POSITIONAL.iter().position(|&name| name == key) {
-                    Some(index) if fields[index].is_some_and(|old: &str| !old.is_empty()) => {
-                        return Err(problem(format!("`{key}` is given twice")));
-                    }
-                    Some(index) => fields[index] = Some(value),
-                    None => warnings.push(place.ignored(&format!("disk option `{key}`"))),
-                },
-                None if parameter == "cdrom" => is_cdrom = true,
-                None if IGNORED_FLAGS.contains(&parameter) => {
-                    warnings.push(place.ignored(&format!("disk option `{parameter}`")));
-                }
-                None => {
-                    while let (None, Some((prefix, path))) = (fields[0], parameter.split_once(':'))
-                    {
-                        if OTHER_PREFIXES.contains(&prefix) {
-                            fields[1] = Some(prefix);
-                        } else if RAW_PREFIXES.contains(&prefix) {
-                            fields[1].get_or_insert("");
-                        } else {
-                            break;
-                        }
-                        parameter = path;
-                    }
-                    match fields.iter_mut().find(|field| field.is_none()) {
-                        Some(field) => *field = Some(parameter),
-                        None if parameter.is_empty() => {}
-                        None => {
-                            return Err(problem(format!("`{parameter}` is one value too many")));
-                        }
-                    }
-                }
+                Some((key, value)) => parts.add_named(key, value)?,
+                None if parameter == "cdrom" => parts.devtype = parameter,
+                None if IGNORED_FLAGS.contains(&parameter) => parts.ignored.push(parameter),
+                None => parts.add_positional(parameter)?,
             }
+            rest = after.trim_start();
         }
+        Ok(parts)
+    }
 
-        let [target, format, vdev, access] = fields.map(Option::unwrap_or_default);
-        if !matches!(format, "" | "raw") {
-            return Err(problem(format!(
-                "the format must be raw, not `{format}` (the order is target,format,vdev,access)"
-            )));
+    fn add_named(&mut self, key: &'a str, value: &'a str) -> Result<(), String> {
+        if let Some(index) = POSITIONAL.iter().position(|&name| name == key) {
+            if self.fields[index].replace(value).is_some_and(|earlier| !earlier.is_empty()) {
+                return Err(format!("`{key}` is given twice"));
+            }
+        } else if key == "devtype" {
+            self.devtype = value;
+        } else if IGNORED_KEYS.contains(&key) {
+            self.ignored.push(key);
+        } else {
+            // Not a mere warning: with `access` misspelt, the disk would be writable.
+            return Err(format!("`{key}` is not supported"));
         }
-        let (vdev, kind) = vdev.split_once(':').unwrap_or((vdev, ""));
-        let read_only = match access {
-            "" => is_cdrom || kind == "cdrom",
-            "r" | "ro" => true,
-            "w" | "rw" => false,
-            _ => return Err(problem(format!("access must be rw or ro, not `{access}`"))),
-        };
-        if matches!(vdev, "r" | "ro" | "w" | "rw") {
-            return Err(problem(format!(
-                "`{vdev}` is in the place of vdev (the order is target,format,vdev,access)"
-            )));
+        Ok(())
+    }
+
+    fn add_positional(&mut self, mut value: &'a str) -> Result<(), String> {
+        // In the old syntax, the target's prefixes take the place of the format.
+        while let ([None, format, ..], Some((prefix, rest))) =
+            (&mut self.fields, value.split_once(':'))
+        {
+            if OTHER_PREFIXES.contains(&prefix) {
+                *format = Some(prefix);
+            } else if RAW_PREFIXES.contains(&prefix) {
+                format.get_or_insert("");
+            } else {
+                break;
+            }
+            value = rest;
         }
+        let free = self.fields.iter_mut().find(|field| field.is_none());
+        *free.ok_or_else(|| format!("`{value}` is one value too many"))? = Some(value);
+        Ok(())
+    }
+
+    /// Returns the target, the vdev, and whether the disk is read-only.
+    fn check(&self) -> Result<(&'a str, &'a str, bool), String> {
+        const ORDER: &str = "the order is target,format,vdev,access";
+        let [target, format, vdev, access] = self.fields.map(Option::unwrap_or_default);
+        let (vdev, devtype) = vdev.split_once(':').unwrap_or((vdev, self.devtype));
         let mut swallowed = target.split(',').skip(1).filter_map(|part| key_and_value(part.trim()));
-        if swallowed.any(|(key, _)| POSITIONAL.contains(&key)) {
-            return Err(problem("`target=` takes all the rest, so it must come last".to_owned()));
-        }
-        if target.is_empty() {
-            return Err(problem("it has no target".to_owned()));
-        }
+        Err(if target.is_empty() {
+            "it has no target".to_owned()
+        } else if swallowed.any(|(key, _)| POSITIONAL.contains(&key)) {
+            "`target=` takes all the rest, so it must come last".to_owned()
+        } else if !matches!(format, "" | "raw") {
+            format!("the format must be raw, not `{format}` ({ORDER})")
+        } else if matches!(vdev, "r" | "ro" | "w" | "rw") {
+            format!("`{vdev}` is in the place of vdev ({ORDER})")
+        } else if !matches!(devtype, "" | "disk" | "cdrom") {
+            format!("`devtype` must be disk or cdrom, not `{devtype}`")
+        } else {
+            match access {
+                "" => return Ok((target, vdev, devtype == "cdrom")),
+                "r" | "ro" => return Ok((target, vdev, true)),
+                "w" | "rw" => return Ok((target, vdev, false)),
+                _ => format!("access must be rw or ro, not `{access}`"),
+            }
+        })
+    }
+}
+
+impl Disk {
+    /// Reads `target,format,vdev,access`, any of which may instead be given as `key=value`.
+    pub fn parse(spec: &str, place: Place, warnings: &mut Vec<Problem>) -> Result<Self, Problem> {
+        let problem = |cause: String| place.problem(format!("disk \"{spec}\": {cause}"));
+        let parts = DiskParts::split(spec).map_err(problem)?;
+        let (target, vdev, read_only) = parts.check().map_err(problem)?;
+        let ignored = parts.ignored.iter();
+        warnings.extend(ignored.map(|option| place.ignored(&format!("disk option `{option}`"))));
         let vdev = (!vdev.is_empty()).then(|| vdev.to_owned());
         Ok(Self { target: absolute(target, &place)?, vdev, read_only, place })
     }

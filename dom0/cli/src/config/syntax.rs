@@ -111,6 +111,9 @@ impl<'a> Parser<'a> {
             return Err(self.expected("a key"));
         }
         let key = self.word().to_owned();
+        if key.contains(char::is_uppercase) {
+            return Err(place.problem(format!("keys are in lower case, and `{key}` is not")));
+        }
         self.skip_spaces();
         let appends = self.eat("+=");
         if !appends && !self.eat("=") {

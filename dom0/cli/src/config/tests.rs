@@ -73,6 +73,7 @@ fn every_form_of_a_disk_is_read() {
         ("/d, raw, xvda, r,", true),
         ("/d,access=ro,vdev=xvda", true),
         ("vdev=xvda,target=/d", false),
+        ("vdev=xvda,backendtype=phy,target=/d,", false),
         ("/d,,xvda,cdrom", true),
         ("vdev=xvda, devtype=cdrom, target=/d", true),
         ("file:/d,xvda,w", false),
@@ -90,6 +91,7 @@ fn every_form_of_a_disk_is_read() {
 fn errors_give_file_line_and_cause() {
     for (text, line, cause) in [
         ("memory 5", 3, "expected `=` after `memory`, but found `5`"),
+        ("Memory = 5", 3, "lower case"),
         ("memory = 2G", 3, "`memory` must be a number from 1 to"),
         ("memory = 99999999999999999999", 3, "`memory` must be a number"),
         ("\n\nvcpus = 9", 5, "from 1 to 8, not `9`"),
@@ -116,6 +118,8 @@ fn errors_give_file_line_and_cause() {
         ("disk = ['target=/d,access=ro']", 3, "must come last"),
         ("disk = ['/d,raw,xvda,ro,access=rw']", 3, "given twice"),
         ("disk = ['script=block-iscsi,target=iqn']", 3, "`script` is not supported"),
+        ("disk = ['/d,acess=ro']", 3, "`acess` is not supported"),
+        ("disk = ['/d,devtype=cd']", 3, "`devtype` must be"),
         ("disk = [',,hdc,cdrom']", 3, "no target"),
         ("disk = ['/d,,xvda',\n'/e,,xvda']", 4, "two disks are called xvda"),
         (&format!("disk = [{}]", "'/d',".repeat(25)), 3, "at most 24"),
