@@ -1,0 +1,28 @@
+//! The ioctls of ext4 for which BusyBox has no command.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+
+const EXT4_IOC_SHUTDOWN: libc::Ioctl = 0x8004_587d;
+const EXT4_GOING_FLAGS_NOLOGFLUSH: u64 = 2;
+const EXT4_IOC_RESIZE_FS: libc::Ioctl = 0x4008_6610;
+
+fn ioctl(mount_point: &Path, request: libc::Ioctl, argument: u64) -> io::Result<()> {
+    let directory = File::open(mount_point)?;
+    // SAFETY: both requests read at most eight bytes at the pointer, and write none.
+    match unsafe { libc::ioctl(directory.as_raw_fd(), request, &raw const argument) } {
+        -1 => Err(io::Error::last_os_error()),
+        _ => Ok(()),
+    }
+}
+
+/// Aborts the journal, dropping the running transaction.
+pub fn shut_down(mount_point: &Path) -> io::Result<()> {
+    ioctl(mount_point, EXT4_IOC_SHUTDOWN, EXT4_GOING_FLAGS_NOLOGFLUSH)
+}
+
+pub fn resize(mount_point: &Path, blocks: u64) -> io::Result<()> {
+    ioctl(mount_point, EXT4_IOC_RESIZE_FS, blocks)
+}
