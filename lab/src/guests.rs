@@ -97,7 +97,8 @@ impl Lab {
                 count: disks.len(),
                 vcpus: run.vcpus,
                 memory_mb: run.memory_mb,
-                cmdline: run.host.linux_cmdline("ttyS0"),
+                // Without the option, Linux spends 16,000 exits in search of an AGP bridge.
+                cmdline: run.host.linux_cmdline("ttyS0") + " pci=noearly",
                 wild_write: run.wild_write.clone(),
                 crash: run.crash,
             });

@@ -139,9 +139,7 @@ impl Parts<'_> {
 
         archive.copy_tree(Path::new("/lib/modules"), &self.kernel.modules())?;
         for file in modules.iter().map(|name| format!("{name}.ko")) {
-            if self.modules.join(&file).exists() {
-                archive.copy(format!("/lib/modules/{file}"), &self.modules.join(&file))?;
-            }
+            archive.copy(format!("/lib/modules/{file}"), &self.modules.join(&file))?;
         }
 
         if let Some(plan) = payload.plan {

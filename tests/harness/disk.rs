@@ -1,0 +1,139 @@
+//! Disk images, made and examined with the host's own tools.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output, Stdio};
+
+use tempfile::TempDir;
+
+const MB: u64 = 1 << 20;
+
+/// A sparse image. It goes away when it is dropped, but not if the test has failed.
+pub struct Disk {
+    directory: TempDir,
+    path: PathBuf,
+    /// Where the file system starts, in bytes.
+    offset: u64,
+}
+
+impl Disk {
+    /// An image of zeros.
+    pub fn blank(size_mb: u64) -> Self {
+        let directory = TempDir::new().unwrap();
+        // The name is one that breaks careless quoting, in a shell or for QEMU.
+        let path = directory.path().join("a, 'b' $c:.img");
+        File::create(&path).unwrap().set_len(size_mb * MB).unwrap();
+        Self { directory, path, offset: 0 }
+    }
+
+    /// An image from plain `mkfs.ext4 -b 4096`.
+    pub fn new(size_mb: u64) -> Self {
+        Self::with_options(size_mb, &["-b", "4096"])
+    }
+
+    /// An image from `mkfs.ext4` with just these options.
+    pub fn with_options(size_mb: u64, options: &[&str]) -> Self {
+        let disk = Self::blank(size_mb);
+        succeed(tool("mkfs.ext4").arg("-q").args(options).arg(&disk.path));
+        disk
+    }
+
+    /// An image with a `dos` or a `gpt` table. Its first partition is blank, and its second is ext4.
+    pub fn partitioned(size_mb: u64, label: &str) -> Self {
+        let mut disk = Self::blank(size_mb + 4);
+        disk.offset = 3 * MB;
+        let mut sfdisk =
+            tool("sfdisk").arg("-q").arg(&disk.path).stdin(Stdio::piped()).spawn().unwrap();
+        let table = format!("label: {label}\n1MiB,2MiB\n3MiB,{size_mb}MiB\n");
+        sfdisk.stdin.take().unwrap().write_all(table.as_bytes()).unwrap();
+        assert!(sfdisk.wait().unwrap().success());
+        let mut mkfs = tool("mkfs.ext4");
+        mkfs.args(["-q", "-F", "-b", "4096", "-E", &format!("nodiscard,offset={}", disk.offset)]);
+        succeed(mkfs.arg(&disk.path).arg(format!("{size_mb}M")));
+        disk
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// The whole image.
+    pub fn bytes(&self) -> Vec<u8> {
+        fs::read(&self.path).unwrap()
+    }
+
+    /// What `debugfs` prints for a request such as `stats` or `stat /f`.
+    pub fn debugfs(&self, request: &str) -> String {
+        String::from_utf8_lossy(&self.request(request).stdout).into()
+    }
+
+    /// A file's content, or `None` if it is not there. An on-disk journal is not consulted.
+    pub fn read(&self, path: &str) -> Option<Vec<u8>> {
+        let output = self.request(&format!("cat \"{path}\""));
+        // debugfs always exits with 0, and its first line of complaint is its version.
+        let stderr = String::from_utf8_lossy(&output.stderr);
+        match stderr.lines().nth(1) {
+            None => Some(output.stdout),
+            Some(complaint) if complaint.contains("File not found") => None,
+            Some(_) => panic!("cannot read {path}: {stderr}"),
+        }
+    }
+
+    /// A field of the superblock, by its name in `dumpe2fs -h`: `Filesystem state`, for one.
+    pub fn superblock(&self, field: &str) -> String {
+        let stats = self.debugfs("stats -h");
+        let value = stats.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
+        value.unwrap_or_else(|| panic!("no {field} in:\n{stats}")).trim().into()
+    }
+
+    /// Runs `e2fsck`, and returns its status and all that it printed.
+    pub fn e2fsck(&self, options: &[&str]) -> (i32, String) {
+        let output = tool("e2fsck").args(options).arg(self.file_system()).output().unwrap();
+        let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into();
+        (output.status.code().unwrap(), text)
+    }
+
+    /// Asserts that `e2fsck -E journal_only` forces no check, and that `e2fsck -fn` finds nothing.
+    #[track_caller]
+    pub fn assert_consistent(&self) {
+        let (status, text) = self.e2fsck(&["-p", "-E", "journal_only"]);
+        assert!(status == 0 && !text.contains("check forced"), "e2fsck gave {status}:\n{text}");
+        assert_eq!(self.superblock("Filesystem state"), "clean");
+        let (status, text) = self.e2fsck(&["-fn"]);
+        assert!(status == 0, "e2fsck -fn gave {status}:\n{text}");
+    }
+
+    fn request(&self, request: &str) -> Output {
+        succeed(tool("debugfs").args(["-R", request]).arg(self.file_system()))
+    }
+
+    /// The file system, as e2fsprogs names it.
+    fn file_system(&self) -> OsString {
+        let mut name = self.path.clone().into_os_string();
+        if self.offset != 0 {
+            name.push(format!("?offset={}", self.offset));
+        }
+        name
+    }
+}
+
+impl Drop for Disk {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            self.directory.disable_cleanup(true);
+            eprintln!("The disk is kept in {}", self.directory.path().display());
+        }
+    }
+}
+
+fn tool(name: &str) -> Command {
+    Command::new(Path::new("/sbin").join(name))
+}
+
+fn succeed(command: &mut Command) -> Output {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    output
+}

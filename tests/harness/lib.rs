@@ -1,0 +1,20 @@
+//! The system tests' harness: runs the scripts as a user would, and looks into disk images with
+//! e2fsprogs. Whatever goes wrong here is a panic, which fails the test.
+//!
+//! ```text
+//! let disk = Disk::new(256);
+//! let run = Script::try_().disk(&disk).run("echo safe > /data/f; sync /data/f").crash("panic").succeed();
+//! assert!(run.total("replayed_blocks") > 0);
+//! assert_eq!(disk.read("/f").unwrap(), b"safe\n");
+//! disk.assert_consistent();
+//! ```
+
+mod disk;
+mod files;
+mod script;
+mod slot;
+
+pub use crate::disk::Disk;
+pub use crate::files::Files;
+pub use crate::script::{Run, Script, Started};
+pub use crate::slot::EmulatorSlot;
