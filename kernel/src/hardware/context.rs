@@ -1,0 +1,169 @@
+//! The state that neither vendor's hardware switches: FPU and vector registers, debug addresses
+//! and some MSRs. The hypervisor uses none of it, so it moves only when one domain takes a CPU
+//! over from another.
+
+use super::page::Page;
+use super::{cpuid, has_bit, msr};
+use crate::cpuid::GUEST_XCR0;
+use crate::frames::Pool;
+use arrayvec::ArrayVec;
+use core::arch::asm;
+use guest_abi::Error;
+use x86_64::registers::control::{Cr0, Cr0Flags, Cr4, Cr4Flags};
+use x86_64::registers::debug::{DebugAddressRegister, Dr0, Dr1, Dr2, Dr3};
+use x86_64::registers::xcontrol::XCr0;
+
+const MAX_MSRS: usize = 8;
+const XCR0_AT_RESET: u64 = 1;
+const MXCSR_AT_RESET: u32 = 0x1f80;
+const MXCSR_INDEX: usize = 6;
+
+/// What this machine's CPUs have that must be switched.
+pub struct Switching {
+    xsave_components: u64,
+    msrs: ArrayVec<u32, MAX_MSRS>,
+    has_predictor_barrier: bool,
+    has_cache_flush: bool,
+    clears_buffers: bool,
+}
+
+impl Switching {
+    /// `vendor_msrs` are further MSRs that the vendor's hardware leaves alone.
+    pub fn detect(vendor_msrs: &[u32]) -> Result<Self, &'static str> {
+        if !has_bit(cpuid(1, 0).ecx, 26) {
+            return Err("this CPU has no XSAVE");
+        }
+        let (intel, amd) = (cpuid(7, 0).edx, cpuid(0x8000_0008, 0).ebx);
+        let optional = [
+            (msr::TSC_AUX, has_bit(cpuid(0x8000_0001, 0).edx, 27)),
+            (msr::SPEC_CTRL, has_bit(intel, 26) || has_bit(amd, 14) || has_bit(amd, 24)),
+            (msr::XSS, has_bit(cpuid(0xd, 1).eax, 3)),
+        ];
+        let present = optional.into_iter().filter_map(|(msr, present)| present.then_some(msr));
+        // ARCH_CAPABILITIES says which flaws a CPU is free of.
+        let free_of = if has_bit(intel, 29) { msr::read(0x10a) } else { 0 };
+        Ok(Self {
+            xsave_components: u64::from(cpuid(0xd, 0).eax) & GUEST_XCR0,
+            msrs: present.chain(vendor_msrs.iter().copied()).collect(),
+            has_predictor_barrier: has_bit(intel, 26) || has_bit(amd, 12),
+            has_cache_flush: has_bit(intel, 28) && !has_bit(free_of, 0),
+            clears_buffers: has_bit(intel, 10),
+        })
+    }
+
+    /// The MSRs that a guest may use without an exit, besides the vendor's own.
+    pub fn guest_msrs(&self) -> impl Iterator<Item = u32> + '_ {
+        let switched = self.msrs.iter().copied().filter(|&number| number != msr::XSS);
+        let barrier = self.has_predictor_barrier.then_some(msr::PRED_CMD);
+        switched.chain(barrier).chain(msr::IN_CONTROL_BLOCK).chain(msr::SYSCALL)
+    }
+
+    /// Lets the calling CPU execute XSAVE.
+    pub fn enable(&self) {
+        // SAFETY: the flags only allow instructions, which the CPU was seen to have.
+        unsafe {
+            Cr0::update(|flags| {
+                flags.remove(Cr0Flags::EMULATE_COPROCESSOR | Cr0Flags::TASK_SWITCHED);
+                flags.insert(Cr0Flags::MONITOR_COPROCESSOR | Cr0Flags::NUMERIC_ERROR);
+            });
+            Cr4::update(|flags| flags.insert(Cr4Flags::OSFXSR | Cr4Flags::OSXSAVE));
+        }
+    }
+
+    /// Keeps the next domain from steering on, or reading, what the last left in the branch
+    /// predictors, the first-level cache and the CPU's buffers.
+    fn barrier(&self) {
+        const ANY_DATA_SELECTOR: &u16 = &super::DATA_SELECTOR;
+        // SAFETY: the CPU has each command that is given, and none changes visible state.
+        unsafe {
+            if self.has_predictor_barrier {
+                msr::write(msr::PRED_CMD, 1);
+            }
+            if self.has_cache_flush {
+                msr::write(msr::FLUSH_CMD, 1);
+            }
+            if self.clears_buffers {
+                asm!("verw [{}]", in(reg) ANY_DATA_SELECTOR, options(nostack, readonly));
+            }
+        }
+    }
+}
+
+/// One vCPU's share of that state.
+pub struct Context {
+    switching: &'static Switching,
+    /// The components in [`GUEST_XCR0`] end at byte 2,696.
+    xsave_area: Page<[u32; 1024]>,
+    xcr0: u64,
+    debug_addresses: [u64; 4],
+    msr_values: [u64; MAX_MSRS],
+}
+
+impl Context {
+    pub fn new(switching: &'static Switching, pool: &'static Pool) -> Result<Self, Error> {
+        // An area whose header is zero restores every component's initial state, but for MXCSR.
+        let mut xsave_area = Page::<[u32; 1024]>::new(pool)?;
+        xsave_area[MXCSR_INDEX] = MXCSR_AT_RESET;
+        Ok(Self {
+            switching,
+            xsave_area,
+            xcr0: XCR0_AT_RESET,
+            debug_addresses: [0; 4],
+            msr_values: [0; MAX_MSRS],
+        })
+    }
+
+    /// Every component is saved and restored, whatever the domain has enabled: registers that
+    /// it turns on later must not hold another domain's values.
+    pub fn save(&mut self) {
+        let components = self.switching.xsave_components;
+        self.xcr0 = XCr0::read_raw();
+        set_xcr0(components);
+        // SAFETY: the area is aligned, and large enough for these components.
+        unsafe {
+            asm!("xsave64 [{}]", in(reg) self.xsave_area.as_mut_ptr(),
+                in("eax") components as u32, in("edx") 0, options(nostack, preserves_flags));
+        }
+        self.debug_addresses = [Dr0::read(), Dr1::read(), Dr2::read(), Dr3::read()];
+        for (value, &number) in self.msr_values.iter_mut().zip(&self.switching.msrs) {
+            *value = msr::read(number);
+        }
+    }
+
+    pub fn restore(&self) {
+        let components = self.switching.xsave_components;
+        set_xcr0(components);
+        // SAFETY: the area is in its initial state, or as XSAVE wrote it.
+        unsafe {
+            asm!("xrstor64 [{}]", in(reg) self.xsave_area.as_ptr(),
+                in("eax") components as u32, in("edx") 0, options(nostack, preserves_flags));
+        }
+        set_xcr0(self.xcr0);
+        let [dr0, dr1, dr2, dr3] = self.debug_addresses;
+        set_debug_address::<Dr0>(dr0);
+        set_debug_address::<Dr1>(dr1);
+        set_debug_address::<Dr2>(dr2);
+        set_debug_address::<Dr3>(dr3);
+        for (&value, &number) in self.msr_values.iter().zip(&self.switching.msrs) {
+            if msr::read(number) != value {
+                // SAFETY: the value is zero or was read from this MSR, which the hypervisor
+                // does not depend on.
+                unsafe { msr::write(number, value) };
+            }
+        }
+        self.switching.barrier();
+    }
+}
+
+fn set_xcr0(value: u64) {
+    if XCr0::read_raw() != value {
+        // SAFETY: callers pass the CPU's own components, or a value read from XCR0.
+        unsafe { XCr0::write_raw(value) }
+    }
+}
+
+fn set_debug_address<Register: DebugAddressRegister>(value: u64) {
+    if Register::read() != value {
+        Register::write(value);
+    }
+}

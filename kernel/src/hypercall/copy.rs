@@ -1,0 +1,44 @@
+//! `CONTROL_COPY`: the only way in which dom0 reads or writes a guest's memory.
+
+use super::{CallerMemory, check};
+use crate::dom0::Dom0;
+use crate::guest::ram::GuestRam;
+use crate::hypervisor::Hypervisor;
+use guest_abi::Error;
+use guest_abi::control::{CopyBatch, MAX_COPY_BYTES, MAX_COPY_SEGMENTS, SEGMENT_TO_GUEST, Segment};
+use zerocopy::IntoBytes;
+
+/// Returns how many segments failed.
+pub fn copy(hypervisor: &Hypervisor, batch: &CopyBatch) -> Result<u64, Error> {
+    if batch.count > MAX_COPY_SEGMENTS {
+        return Err(Error::TooMany);
+    }
+    let dom0 = &hypervisor.dom0;
+    let domain = hypervisor.domains.get(batch.domain)?;
+    let memory = domain.memory.lock();
+    memory.check_running()?;
+
+    let size = size_of::<Segment>();
+    dom0.span(batch.segments, batch.count as usize * size)?;
+    let (mut failed, mut bytes_left) = (0, MAX_COPY_BYTES);
+    for address in (batch.segments..).step_by(size).take(batch.count as usize) {
+        let mut segment: Segment = dom0.read_value(address)?;
+        check(segment.flags & !SEGMENT_TO_GUEST == 0)?;
+        bytes_left = bytes_left.checked_sub(segment.len).ok_or(Error::TooMany)?;
+        let error = copy_segment(dom0, &memory.ram, &segment).map_or_else(|e| e as u16, |()| 0);
+        failed += u64::from(error != 0);
+        if segment.error != error {
+            segment.error = error;
+            dom0.write(address, segment.as_bytes())?;
+        }
+    }
+    Ok(failed)
+}
+
+fn copy_segment(dom0: &Dom0, guest: &GuestRam, segment: &Segment) -> Result<(), Error> {
+    let buffer = dom0.span(segment.dom0_address, segment.len as usize)?;
+    let to_guest = segment.flags == SEGMENT_TO_GUEST;
+    guest.visit(segment.guest_address, buffer.size(), to_guest, |offset, part| {
+        buffer.part(offset, part.size()).exchange_with(part, to_guest);
+    })
+}

@@ -1,0 +1,136 @@
+//! `VM_journal`: copies each operation's arguments in, and hands them to `vm_journal`.
+
+use super::{Call, CallerMemory, Reply, check};
+use crate::domain::Domain;
+use crate::guest::frames::GuestFrames;
+use crate::hypervisor::Hypervisor;
+use guest_abi::journal::{CLEANUP_DISCARD, CLEANUP_HAND_OVER, MAX_COMMIT_ENTRIES};
+use guest_abi::journal::{Cleanup, Mprotect, Protect, Query, Recover};
+use guest_abi::{Error, PAGE_SIZE};
+use vm_journal::{Block, Commit, FsId, Journals};
+use zerocopy::{FromBytes, IntoBytes};
+
+/// A running guest's journals and memory, locked.
+pub struct Caller<'a> {
+    journals: &'a mut Journals,
+    frames: GuestFrames<'a>,
+    commit: &'a mut Commit,
+}
+
+type Operation = fn(&mut Caller<'_>, Call) -> Result<Reply, Error>;
+
+pub fn serve_guest(
+    hypervisor: &Hypervisor,
+    domain: &Domain,
+    call: Call,
+    operation: Operation,
+) -> Result<Reply, Error> {
+    let (result, ran_short) = {
+        let memory = &mut *domain.memory.lock();
+        memory.check_running()?;
+        let frames = GuestFrames::new(&mut memory.ram, &domain.signals);
+        let mut caller =
+            Caller { journals: &mut memory.journals, frames, commit: &mut memory.commit };
+        let result = operation(&mut caller, call);
+        caller.commit.clear();
+        (result, caller.frames.ran_short)
+    };
+    if ran_short {
+        hypervisor.domains.relieve_pressure();
+    }
+    result
+}
+
+pub fn init(caller: &mut Caller<'_>, call: Call) -> Result<Reply, Error> {
+    let init = call.argument(caller.frames.ram())?;
+    caller.journals.init(&mut caller.frames, &init)?;
+    Ok(Reply::default())
+}
+
+pub fn commit(caller: &mut Caller<'_>, call: Call) -> Result<Reply, Error> {
+    let Caller { journals, frames, commit } = caller;
+    let ram = frames.ram();
+    let sets: Mprotect = call.argument(ram)?;
+    check(sets.reserved == 0)?;
+    if sets.protect_count.max(sets.release_count) > MAX_COMMIT_ENTRIES {
+        return Err(Error::TooMany);
+    }
+    read_set(ram, sets.protect_directory, sets.protect_count, |entry: Protect| {
+        commit.push_protect(entry)
+    })?;
+    read_set(ram, sets.release_directory, sets.release_count, |block: u64| {
+        commit.push_release(Block(block))
+    })?;
+    let status = journals.commit(frames, FsId(sets.fs), commit)?;
+    Ok(Reply { value: status.into(), ..Reply::default() })
+}
+
+/// Reads `count` entries from the pages that `directory` lists.
+fn read_set<T: FromBytes + IntoBytes + Copy>(
+    ram: &impl CallerMemory,
+    directory: u64,
+    count: u32,
+    mut push: impl FnMut(T) -> Result<(), Error>,
+) -> Result<(), Error> {
+    const BATCH: usize = 64;
+    let bytes = u64::from(count) * size_of::<T>() as u64;
+    let mut batch = [T::new_zeroed(); BATCH];
+    let mut page = 0;
+    for offset in (0..bytes).step_by(size_of_val(&batch)) {
+        let add = |base: u64, offset: u64| base.checked_add(offset).ok_or(Error::BadAddress);
+        if offset.is_multiple_of(PAGE_SIZE) {
+            page = ram.read_value(add(directory, offset / PAGE_SIZE * 8)?)?;
+        }
+        let entries = &mut batch[..BATCH.min((bytes - offset) as usize / size_of::<T>())];
+        ram.read(add(page, offset % PAGE_SIZE)?, entries.as_mut_bytes())?;
+        entries.iter().try_for_each(|&entry| push(entry))?;
+    }
+    Ok(())
+}
+
+pub fn cleanup_own(caller: &mut Caller<'_>, call: Call) -> Result<Reply, Error> {
+    let cleanup: Cleanup = call.argument(caller.frames.ram())?;
+    check_own(cleanup.domain)?;
+    check(cleanup.flags & !CLEANUP_HAND_OVER == 0 && cleanup.reserved == 0)?;
+    let handed_over = cleanup.flags == CLEANUP_HAND_OVER;
+    match handed_over {
+        true => caller.journals.hand_over(&mut caller.frames, FsId(cleanup.fs))?,
+        false => caller.journals.cleanup(&mut caller.frames, FsId(cleanup.fs))?,
+    }
+    Ok(Reply { value: 0, handed_over })
+}
+
+pub fn query_own(caller: &mut Caller<'_>, call: Call) -> Result<Reply, Error> {
+    call.update(caller.frames.ram(), |query: &mut Query| {
+        check_own(query.domain)?;
+        caller.journals.query(query)
+    })?;
+    Ok(Reply::default())
+}
+
+fn check_own(domain: u32) -> Result<(), Error> {
+    if domain == 0 { Ok(()) } else { Err(Error::Denied) }
+}
+
+pub fn cleanup_held(hypervisor: &Hypervisor, call: Call) -> Result<u64, Error> {
+    let cleanup: Cleanup = call.argument(&hypervisor.dom0)?;
+    check(cleanup.flags & !CLEANUP_DISCARD == 0 && cleanup.reserved == 0)?;
+    let domain = hypervisor.domains.get(cleanup.domain)?;
+    let memory = &mut *domain.memory.lock();
+    hypervisor.dom0.check_paused_rounds_are_unmapped()?;
+    let mut frames = GuestFrames::new(&mut memory.ram, &domain.signals);
+    memory.journals.forget(&mut frames, FsId(cleanup.fs), cleanup.flags == CLEANUP_DISCARD)?;
+    Ok(0)
+}
+
+pub fn query_any(hypervisor: &Hypervisor, call: Call) -> Result<u64, Error> {
+    call.update(&hypervisor.dom0, |query: &mut Query| {
+        hypervisor.domains.get(query.domain)?.memory.lock().journals.query(query)
+    })
+}
+
+pub fn recover(hypervisor: &Hypervisor, call: Call) -> Result<u64, Error> {
+    call.update(&hypervisor.dom0, |recover: &mut Recover| {
+        hypervisor.dom0.recover(&*hypervisor.domains.get(recover.domain)?, recover)
+    })
+}
