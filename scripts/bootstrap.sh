@@ -65,7 +65,8 @@ prepare() {
     elif [[ $major == 12 ]]; then
         [[ $1 != test ]] || rust+=("${linters[@]}")
         install_packages "${packages[@]}" "${rust[@]}"
-        rust_is_usable || export PATH=/usr/bin:$PATH
+        # Cargo prefers rustup's subcommands to all others, unless the path says otherwise.
+        rust_is_usable || export PATH=/usr/bin:$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
     else
         # Only Debian 12 has a current Rust of its own.
         command -v rustup >/dev/null || packages+=(rustup)
@@ -79,7 +80,7 @@ prepare() {
 # Sets $program to the lab's program, which is cached under the hash of its sources.
 build_program() {
     local key entries=$HOLDFAST_CACHE/entries/holdfast-lab target=$HOLDFAST_CACHE/workbenches/lab
-    key=$(find Cargo.toml Cargo.lock lab -name target -prune -o -type f -print0 |
+    key=$(find Cargo.toml Cargo.lock lab tests/workload -name target -prune -o -type f -print0 |
         LC_ALL=C sort -z | xargs -0 sha256sum | sha256sum)
     program=$entries/${key::24}
     mkdir -p "$entries" "$HOLDFAST_CACHE/locks" || die "cannot make the cache: set HOLDFAST_CACHE"
@@ -87,14 +88,13 @@ build_program() {
     [[ ! -x $program ]] || return 0
 
     say "building holdfast-lab"
+    local cargo=(env -u CARGO_BUILD_TARGET CARGO_INCREMENTAL=0 CARGO_TARGET_DIR="$target" cargo --quiet)
     {
         flock 9
         [[ ! -x $program ]] || return 0
         # Another checkout may have been built here, so only the dependencies can be trusted.
-        cargo clean --quiet --target-dir "$target" -p holdfast-lab -p holdfast-agent 9>&- &&
-            CARGO_INCREMENTAL=0 env -u CARGO_BUILD_TARGET \
-                cargo build --quiet --target-dir "$target" -p holdfast-lab 9>&- >&2 ||
-            die "cannot build holdfast-lab"
+        "${cargo[@]}" clean -p holdfast-lab -p holdfast-agent -p holdfast-workload 9>&-
+        "${cargo[@]}" build -p holdfast-lab 9>&- >&2 || die "cannot build holdfast-lab"
         find "$entries" -type f -mtime +1 -delete
         cp "$target/debug/holdfast-lab" "$program.new"
         mv "$program.new" "$program"

@@ -1,8 +1,8 @@
 //! The Rust programs that go into images: built by Cargo on a workbench, and cached.
 
-use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::{env, fs};
 
 use anyhow::{Context, Result};
 use serde_json::Value;
@@ -54,7 +54,12 @@ impl Target {
             tool.env_remove(variable);
         }
         if self.builds_core()? {
-            tool.env("PATH", "/usr/bin:/bin").env("RUSTC_BOOTSTRAP", "1");
+            // Cargo prefers rustup's subcommands to all others, unless the path says otherwise.
+            let home = env::var_os("CARGO_HOME").map(PathBuf::from);
+            let home = home.or_else(|| Some(env::home_dir()?.join(".cargo"))).unwrap_or_default();
+            let path =
+                env::join_paths([Path::new("/usr/bin"), Path::new("/bin"), &home.join("bin")])?;
+            tool.env("PATH", path).env("RUSTC_BOOTSTRAP", "1");
             tool.env("CARGO_TARGET_X86_64_UNKNOWN_NONE_LINKER", "ld").env_remove("CARGO");
         }
         Ok(tool)

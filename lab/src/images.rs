@@ -42,6 +42,7 @@ pub struct Parts<'a> {
     pub kernel: Kernel,
     modules: PathBuf,
     agent: PathBuf,
+    workload: PathBuf,
     /// The hypervisor and the `holdfast` command, unless the system is to run without them.
     holdfast: Option<(PathBuf, PathBuf)>,
 }
@@ -56,10 +57,18 @@ impl Lab {
             });
             let hypervisor = scope.spawn(|| with_holdfast.then(|| self.hypervisor()).transpose());
             let agent = self.build("holdfast-agent", Target::Linux)?;
+            let workload = self.build("holdfast-workload", Target::Linux)?;
             let tools = with_holdfast.then(|| self.build("holdfast", Target::Linux)).transpose()?;
             let hypervisor = hypervisor.join().expect("builds do not panic")?;
             let (modules, kernel) = linux.join().expect("builds do not panic")?;
-            Ok(Parts { lab: self, kernel, modules, agent, holdfast: hypervisor.zip(tools) })
+            Ok(Parts {
+                lab: self,
+                kernel,
+                modules,
+                agent,
+                workload,
+                holdfast: hypervisor.zip(tools),
+            })
         })
     }
 
@@ -91,6 +100,7 @@ impl Parts<'_> {
     pub fn write_guest(&self, path: &Path, payload: &Payload) -> Result<()> {
         let mut archive = self.start(path, "guest-init", GUEST_MODULES, payload)?;
         archive.directory("/data")?;
+        archive.copy_tree(Path::new("/usr/bin"), &self.workload)?;
         archive.finish()
     }
 

@@ -62,6 +62,11 @@ impl Lab {
         &self.checkout
     }
 
+    /// Every source file: its path from the root, and its content.
+    pub fn files(&self) -> impl Iterator<Item = (&Path, &[u8])> {
+        self.sources.files()
+    }
+
     /// Waits for the workbench with this name, and lays the sources out on it.
     pub fn workbench(&self, name: &str) -> Result<Workbench> {
         Workbench::claim(&self.cache, name, &self.sources)

@@ -45,7 +45,7 @@ impl Logs {
     }
 
     /// Keeps the logs, and adds to the error where they are.
-    pub(crate) fn explain(&mut self, error: anyhow::Error) -> anyhow::Error {
+    pub fn explain(&mut self, error: anyhow::Error) -> anyhow::Error {
         if process::interruption().is_some() {
             return error;
         }

@@ -24,7 +24,7 @@ impl Lab {
             let mut build = Command::new(bench.sources.join("linux/build"));
             build.arg(kernel.source()).arg(kernel.headers()).arg(&out);
             let built = process::capture(&mut build)?;
-            let warned = built.stderr.contains("warning:");
+            let warned = built.stderr.to_lowercase().contains("warning:");
             fs::write(&clean, if warned { "" } else { &kernel.version })?;
             anyhow::ensure!(built.status.success(), "linux/build failed:\n{}", built.stderr);
             fs::write(draft.join("warnings"), built.stderr)?;

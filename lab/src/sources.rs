@@ -68,6 +68,10 @@ impl Sources {
         Ok(&self.0.get(Path::new(name)).with_context(|| format!("{name} is missing"))?.bytes)
     }
 
+    pub fn files(&self) -> impl Iterator<Item = (&Path, &[u8])> {
+        self.0.iter().map(|(name, source)| (name.as_path(), source.bytes.as_slice()))
+    }
+
     /// Hashes the files at or under these paths.
     pub fn key(&self, roots: &[impl AsRef<Path>]) -> Key {
         let files = self.0.iter().filter(|(name, _)| roots.iter().any(|it| name.starts_with(it)));

@@ -9,7 +9,7 @@ use holdfast_agent::link::Message;
 
 use crate::uplink::Uplink;
 
-pub const LOG_DIRECTORY: &str = "/var/log/holdfast";
+const LOG_DIRECTORY: &str = "/var/log/holdfast";
 
 #[derive(Default)]
 pub struct LogCopier {

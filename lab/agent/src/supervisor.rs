@@ -6,6 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
+use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use holdfast_agent::link::{Decoder, Event, Message};
@@ -14,7 +15,7 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::fs::{CWD, Mode, mkfifoat};
 use rustix::io::retry_on_intr;
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::uplink::Uplink;
 
@@ -24,7 +25,8 @@ pub fn run_all(link: &Uplink, plan: &Guests) -> Result<u8> {
     let statuses: Vec<Result<u8>> = thread::scope(|scope| {
         let supervise = |index| {
             let name = guest_name(index);
-            let guest = Guest { link, plan, busy, name: &name, progress: Progress::default() };
+            let (started, progress) = (Instant::now(), Progress::default());
+            let guest = Guest { link, plan, busy, name: &name, started, progress };
             let status = guest.run(index).with_context(|| name.clone());
             // The others must not wait for this guest before the power is cut.
             if let (Err(error), Some(Crash::Power)) = (&status, plan.crash) {
@@ -55,6 +57,7 @@ struct Guest<'a> {
     /// How many guests are not yet ready for the power to be cut.
     busy: &'a AtomicUsize,
     name: &'a str,
+    started: Instant,
     progress: Progress,
 }
 
@@ -131,6 +134,9 @@ watchdog = {watchdog}
                 match self.plan.crash {
                     Some(Crash::Destroy) => self.destroy()?,
                     Some(Crash::Power) if self.busy.fetch_sub(1, Ordering::Relaxed) == 1 => {
+                        for index in 0..self.plan.count {
+                            self.link.event(Event::Report(live_report(index, self.started)?))?;
+                        }
                         self.link.event(Event::CrashDue)?;
                     }
                     _ => {}
@@ -163,6 +169,35 @@ watchdog = {watchdog}
         };
         planned.ok_or_else(|| anyhow!("crashed when it should not have ({reason})"))
     }
+}
+
+/// The report of a guest that is about to lose power, for which `holdfast wait` will never return.
+fn live_report(index: usize, started: Instant) -> Result<Value> {
+    // Fields of Linux's Documentation/block/stat.rst.
+    const WRITES: usize = 4;
+    const SECTORS_WRITTEN: usize = 6;
+    const FLUSHES: usize = 15;
+
+    let name = guest_name(index);
+    let device = fs::read_link(format!("/dev/lab/{index}"))?;
+    let device = device.file_name().context("no device")?.display();
+    let stat = fs::read_to_string(format!("/sys/block/{device}/stat"))?;
+    let stat = stat.split_whitespace().map(str::parse).collect::<Result<Vec<u64>, _>>()?;
+    let mut report = json!({
+        "name": name,
+        "stop_reason": "power_cut",
+        "disk_write_bytes": stat[SECTORS_WRITTEN] * 512,
+        // Linux counts each flush as a write too.
+        "disk_writes": stat[WRITES].saturating_sub(stat[FLUSHES]),
+        "disk_flushes": stat[FLUSHES],
+        "run_seconds": started.elapsed().as_secs_f64(),
+    });
+    let journals: Vec<Value> =
+        serde_json::from_slice(&output_of(holdfast(&["journal", &name, "--json"])?)?)?;
+    for key in ["commits", "pages_protected", "pages_copied", "cow_faults", "wild_writes"] {
+        report[key] = journals.iter().filter_map(|it| it[key].as_u64()).sum::<u64>().into();
+    }
+    Ok(report)
 }
 
 /// What `holdfast wait` reports after this crash.

@@ -1,7 +1,10 @@
 //! The program behind `scripts/try`, `scripts/lab` and `scripts/test`.
 
+mod demo;
 mod host_flags;
 mod lab_command;
+mod lints;
+mod test_command;
 mod try_command;
 
 use std::process::ExitCode;
@@ -18,6 +21,7 @@ const FAILURE: u8 = 125;
 enum Script {
     Try(try_command::Flags),
     Lab(lab_command::Flags),
+    Test(test_command::Flags),
 }
 
 fn main() -> ExitCode {
@@ -40,6 +44,7 @@ fn main() -> ExitCode {
 fn run(script: Script) -> Result<u8> {
     match script {
         Script::Try(flags) => try_command::run(flags),
+        Script::Test(flags) => test_command::run(flags),
         Script::Lab(flags) => lab_command::run(flags),
     }
 }

@@ -10,6 +10,7 @@ use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
 use holdfast_lab::{Crash, GuestRun, Lab, Streams, process, progress};
 
+use crate::demo;
 use crate::host_flags::{HostFlags, seconds};
 
 /// Boots Holdfast in an emulator, runs a command in Linux guests, crashes them if asked, and
@@ -86,6 +87,18 @@ impl Ending {
     }
 }
 
+impl Flags {
+    /// Whether the flags describe machines at most, and so leave the work to the demo.
+    fn ask_for_no_work(&self) -> bool {
+        self.disk.is_empty()
+            && [&self.files, &self.json].iter().all(|path| path.is_none())
+            && [&self.mode, &self.mount_options].iter().all(|text| text.is_none())
+            && self.run.is_none()
+            && self.crash.is_none()
+            && self.after.is_none()
+    }
+}
+
 pub fn run(flags: Flags) -> Result<u8> {
     process::catch_interrupts()?;
     let level = &flags.durability;
@@ -93,6 +106,7 @@ pub fn run(flags: Flags) -> Result<u8> {
     ensure!(flags.log.is_none(), "--log is not supported yet: --durability memory keeps no log");
     flags.json.as_deref().map(check_writable).transpose()?;
 
+    let is_demo = flags.ask_for_no_work();
     let data = format!("data={}", flags.mode.as_deref().unwrap_or("vma"));
     let run = GuestRun {
         host: flags.host.options(false),
@@ -106,6 +120,9 @@ pub fn run(flags: Flags) -> Result<u8> {
         memory_mb: flags.memory,
         wild_write: flags.wild_write,
     };
+    if is_demo {
+        return demo::run(&Lab::open()?, &run).map(|()| 0);
+    }
     let streams = Streams { stdout: &mut io::stdout(), stderr: &mut io::stderr() };
     let outcome = Lab::open()?.try_guests(&run, streams)?;
     for report in outcome.reports.iter().filter(|report| report["crashed"] == true) {

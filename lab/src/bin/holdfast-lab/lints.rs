@@ -1,0 +1,96 @@
+//! The checks of form that `scripts/test` runs before the tests.
+
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use holdfast_lab::{Lab, Target, process};
+
+type Lint = fn(&Tree) -> Result<()>;
+
+pub const LINTS: &[(&str, Lint)] = &[
+    ("lint::rustfmt", rustfmt),
+    ("lint::shellcheck", shellcheck),
+    ("lint::clippy", clippy),
+    ("lint::clippy_bare_metal", clippy_bare_metal),
+    ("lint::checkpatch", checkpatch),
+    ("lint::module_warnings", module_warnings),
+];
+
+/// The sources under test, and where Cargo builds them.
+pub struct Tree<'a> {
+    pub lab: &'a Lab,
+    pub root: PathBuf,
+    pub target: PathBuf,
+}
+
+impl Tree<'_> {
+    /// Makes `command` run in this tree.
+    pub fn enter<'a>(&self, command: &'a mut Command) -> &'a mut Command {
+        command.current_dir(&self.root).env("HOLDFAST_CHECKOUT", &self.root);
+        command.env("CARGO_TARGET_DIR", &self.target)
+    }
+
+    /// Runs a checker. Its failure carries all that it printed.
+    fn check(&self, command: &mut Command) -> Result<()> {
+        let ran = process::capture(self.enter(command))?;
+        ensure!(ran.status.success(), "{}{}", String::from_utf8_lossy(&ran.stdout), ran.stderr);
+        Ok(())
+    }
+}
+
+fn rustfmt(tree: &Tree) -> Result<()> {
+    tree.check(Command::new("cargo").args(["fmt", "--all", "--check"]))
+}
+
+fn shellcheck(tree: &Tree) -> Result<()> {
+    let is_shell = |text: &[u8]| {
+        ["#!/bin/sh", "#!/bin/bash", "# shellcheck "]
+            .iter()
+            .any(|it| text.starts_with(it.as_bytes()))
+    };
+    let scripts = tree.lab.files().filter(|(_, text)| is_shell(text)).map(|(name, _)| name);
+    tree.check(Command::new("shellcheck").arg("--external-sources").args(scripts))
+}
+
+fn clippy(tree: &Tree) -> Result<()> {
+    let mut cargo = Command::new("cargo");
+    cargo.args(["clippy", "--quiet", "--locked", "--workspace", "--all-targets"]);
+    tree.check(cargo.args(["--", "-D", "warnings"]))
+}
+
+fn clippy_bare_metal(tree: &Tree) -> Result<()> {
+    for package in tree.lab.packages()?.iter().filter(|it| it["features"]["bare-metal"].is_array())
+    {
+        let name = package["name"].as_str().context("a nameless package")?;
+        let mut cargo = Target::BareMetal.cargo("clippy")?;
+        // This may be another toolchain than the host's.
+        cargo.arg("--target-dir").arg(tree.target.join("bare-metal-lints"));
+        tree.check(cargo.args(["--quiet", "-p", name, "--", "-D", "warnings"]))?;
+    }
+    Ok(())
+}
+
+fn checkpatch(tree: &Tree) -> Result<()> {
+    let script = tree.lab.kernel()?.source().join("scripts/checkpatch.pl");
+    for (extensions, mode) in [(&["c", "h"][..], "--file"), (&["patch"], "--no-signoff")] {
+        let is_wanted = |name: &&Path| {
+            name.starts_with("linux")
+                && extensions.iter().any(|it| name.extension() == Some(it.as_ref()))
+        };
+        let mut perl = Command::new("perl");
+        // Where it finds git, checkpatch takes a tracked patch for a source file.
+        perl.env("GIT_DIR", "/nonexistent");
+        perl.arg(&script).args(["--no-tree", "--quiet", "--terse", "--show-types", mode]);
+        tree.check(perl.args(tree.lab.files().map(|(name, _)| name).filter(is_wanted)))?;
+    }
+    Ok(())
+}
+
+/// `linux/build` compiles with `W=1`.
+fn module_warnings(tree: &Tree) -> Result<()> {
+    let modules = tree.lab.modules(&tree.lab.kernel()?)?;
+    let said = std::fs::read_to_string(modules.join("warnings"))?;
+    ensure!(!said.to_lowercase().contains("warning:"), "{said}");
+    Ok(())
+}
