@@ -1,7 +1,7 @@
 //! A domain whose RAM is a map of pages, and whose vCPUs exit when a test says so.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::{Condvar, Mutex, MutexGuard};
+use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use guest_abi::control::{MAX_COPY_BYTES, MAX_COPY_SEGMENTS};
@@ -95,7 +95,8 @@ impl FakeDomain {
     }
 
     pub fn state(&self) -> MutexGuard<'_, State> {
-        self.state.lock().unwrap()
+        // A failed assertion may hold the lock, and the machine still stops the domain as it drops.
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     pub fn wait_until(&self, mut done: impl FnMut(&mut State) -> bool) -> MutexGuard<'_, State> {
