@@ -1,0 +1,80 @@
+//! Runs the tests, and reports each on a line that starts with `tiny: `.
+
+use core::ffi::{CStr, c_char};
+use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use guest_abi::control::{Attach, CONTROL_ATTACH};
+
+use super::{Guest, host_info, timer};
+use crate::hypercall::control;
+use crate::suite::TESTS;
+use crate::{cpu, ram};
+
+/// The rate that dom0 claims for the TSC. No test needs the true one.
+pub const TSC_KHZ: u32 = 2_000_000;
+const KICK_VECTOR: u32 = 0xf0;
+/// Of `cmdline_paddr` in PVH's `hvm_start_info`.
+const COMMAND_LINE_OFFSET: u64 = 24;
+
+// A failed test loses the stack, so the runner's state is here.
+static COMMAND_LINE: AtomicU64 = AtomicU64::new(0);
+static NEXT: AtomicUsize = AtomicUsize::new(0);
+static IN_TEST: AtomicBool = AtomicBool::new(false);
+static PASSED: AtomicUsize = AtomicUsize::new(0);
+static FAILED: AtomicUsize = AtomicUsize::new(0);
+
+pub fn start(start_info: u32) -> ! {
+    COMMAND_LINE.store(ram::read(u64::from(start_info) + COMMAND_LINE_OFFSET), Relaxed);
+    timer::init();
+    control(CONTROL_ATTACH, &mut Attach { tsc_khz: TSC_KHZ, kick_vector: KICK_VECTOR }).unwrap();
+    run_the_rest()
+}
+
+fn filter() -> &'static str {
+    match COMMAND_LINE.load(Relaxed) {
+        0 => "",
+        // SAFETY: the boot protocol puts a C string there, and dom0 writes only its data pages.
+        address => unsafe { CStr::from_ptr(address as *const c_char) }.to_str().unwrap().trim(),
+    }
+}
+
+fn discard_guests() {
+    while let Some(guest) = Guest::first() {
+        guest.discard();
+    }
+}
+
+extern "C" fn run_the_rest() -> ! {
+    discard_guests();
+    while let Some((name, test)) = TESTS.get(NEXT.fetch_add(1, Relaxed)) {
+        if name.contains(filter()) {
+            IN_TEST.store(true, Relaxed);
+            let before = host_info();
+            test();
+            discard_guests();
+            assert_eq!(host_info().free_frames, before.free_frames, "the test leaked frames");
+            IN_TEST.store(false, Relaxed);
+            PASSED.fetch_add(1, Relaxed);
+            println!("tiny: ok {name}");
+        }
+    }
+    end()
+}
+
+/// Goes on after a panic.
+pub fn fail() -> ! {
+    FAILED.fetch_add(1, Relaxed);
+    if IN_TEST.swap(false, Relaxed) {
+        println!("tiny: FAILED {}", TESTS[NEXT.load(Relaxed) - 1].0);
+        cpu::restart(run_the_rest);
+    }
+    println!("tiny: FAILED between tests");
+    end()
+}
+
+fn end() -> ! {
+    println!("tiny: done: {} passed, {} failed", PASSED.load(Relaxed), FAILED.load(Relaxed));
+    loop {
+        x86_64::instructions::hlt();
+    }
+}
