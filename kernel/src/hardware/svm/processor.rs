@@ -180,7 +180,8 @@ impl Processor for SvmProcessor {
     }
 
     fn reset(&mut self, mode: StartMode) {
-        self.unload();
+        // SAFETY: as in `unload`. The context stays loaded: saving it would change XCR0.
+        unsafe { asm!("vmsave rax", in("rax") self.vmcb.address(), options(nostack)) }
         let (start, vmcb) = (StartState::new(mode), &mut *self.vmcb);
         (vmcb.cr0, vmcb.cr3, vmcb.cr4) = (start.cr0, start.cr3, start.cr4);
         (vmcb.efer, vmcb.cpl, vmcb.cs) = (start.efer | EFER_SVME, 0, start.code.into());
