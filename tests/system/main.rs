@@ -1,4 +1,5 @@
 //! The whole-system tests: one module for each topic.
 
+mod command;
 mod tiny;
 mod try_refusals;
