@@ -21,6 +21,7 @@ pub const MASKED: u64 = 1 << 16;
 pub const TIMER_PERIODIC: u64 = 1 << 17;
 const TIMER_DEADLINE: u64 = 2 << 17;
 pub const DIVIDE_BY_1: u64 = 0b1011;
+pub const DIVIDE_BY_128: u64 = 0b1010;
 pub const IPI_INIT: u64 = 0x4500;
 pub const IPI_STARTUP: u64 = 0x4600;
 const SOFTWARE_ENABLE: u64 = 1 << 8;

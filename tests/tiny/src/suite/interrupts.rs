@@ -63,11 +63,14 @@ pub fn deadline_is_told_to_dom0_and_can_be_cancelled() {
 pub fn one_shot_timer_counts_down_and_fires_once() {
     Guest::start(|| {
         apic::write(apic::TIMER, VECTOR.into());
+        // This count lasts minutes, so it cannot run out while an emulator is held up.
+        apic::write(apic::DIVIDE, apic::DIVIDE_BY_128);
         apic::write(apic::INITIAL_COUNT, u32::MAX.into());
         let earlier = apic::read(apic::CURRENT_COUNT);
         cpu::spin_until(now() + DELAY);
         assert!(apic::read(apic::CURRENT_COUNT) < earlier);
 
+        apic::write(apic::DIVIDE, apic::DIVIDE_BY_1);
         apic::write(apic::INITIAL_COUNT, DELAY);
         halt();
         assert_eq!((taken(VECTOR), apic::read(apic::CURRENT_COUNT)), (1, 0));
