@@ -179,6 +179,11 @@ impl Pool {
         assert!(swapped.is_ok(), "{frame:?} does not belong to {from:?}");
     }
 
+    #[cfg(test)]
+    pub fn frames_owned_by(&self, owner: Owner) -> usize {
+        self.owners.iter().filter(|code| code.load(SeqCst) == owner.code()).count()
+    }
+
     fn owner_of(&self, frame: MachineFrame) -> &AtomicU16 {
         &self.owners[(frame.0 - self.first) as usize]
     }

@@ -1,0 +1,25 @@
+//! Host tests: the real hypervisor over fake RAM and a fake CPU.
+
+mod fake_host;
+mod fake_ram;
+mod fake_vendor;
+mod guest;
+mod rig;
+
+mod clock;
+mod commits;
+mod copies;
+mod cpuid;
+mod double_faults;
+mod lapic;
+mod lifecycle;
+mod log_ring;
+mod memory_types;
+mod nested_tables;
+mod permissions;
+mod pool;
+mod random_calls;
+mod ranges;
+mod recovery;
+mod run_loop;
+mod tlb_flushes;
