@@ -10,6 +10,7 @@ use guest_abi::PAGE_SIZE;
 use guest_abi::vcpu::Registers;
 use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
 
+use self::paging::Page;
 use crate::board::Board;
 use crate::{Segment, register};
 
@@ -19,11 +20,13 @@ const FLAG_DIRECTION: u64 = 1 << 10;
 /// One vCPU's emulator.
 pub struct Emulator<'a> {
     board: &'a Board,
+    /// Where the last instruction was. The next is likely to be there too.
+    code_page: Option<Page>,
 }
 
 impl<'a> Emulator<'a> {
     pub fn new(board: &'a Board) -> Self {
-        Self { board }
+        Self { board, code_page: None }
     }
 
     /// Carries out the move at `rip`, whose memory operand is at the physical `address`.
@@ -116,11 +119,11 @@ impl<'a> Emulator<'a> {
         let (first, second) = element.split_at_mut(size.min(rest_of_page(linear)));
         for (linear, part) in [(linear.wrapping_add(first.len() as u64), second), (linear, first)] {
             if !part.is_empty() {
-                let page = paging::translate(guest, registers, linear)?;
+                let page = Page::find(guest, registers, linear)?;
                 let segment = match input {
-                    true if page.writable => Segment::write(page.address, part),
+                    true if page.writable => Segment::write(page.address_of(linear), part),
                     true => return None,
-                    false => Segment::read(page.address, part),
+                    false => Segment::read(page.address_of(linear), part),
                 };
                 guest.copy_one(segment).then_some(())?;
             }
@@ -133,7 +136,7 @@ impl<'a> Emulator<'a> {
 
     /// Decodes the instruction at `rip`. The next page is read only if it reaches into that.
     fn fetch(&mut self, registers: &Registers) -> Option<Instruction> {
-        let (bits, guest) = (registers.code_bits, &self.board.guest);
+        let bits = registers.code_bits;
         let mut bytes = [0; MAX_LEN];
         let mut len = 0;
         while len < MAX_LEN {
@@ -143,8 +146,7 @@ impl<'a> Emulator<'a> {
                 _ => registers.cs_base.wrapping_add(offset) & u64::from(u32::MAX),
             };
             let end = MAX_LEN.min(len + rest_of_page(linear));
-            let address = paging::translate(guest, registers, linear)?.address;
-            guest.copy_one(Segment::read(address, &mut bytes[len..end])).then_some(())?;
+            self.read_code(registers, linear, &mut bytes[len..end])?;
             len = end;
 
             let mut decoder =
@@ -158,6 +160,16 @@ impl<'a> Emulator<'a> {
             }
         }
         None
+    }
+
+    fn read_code(&mut self, registers: &Registers, linear: u64, bytes: &mut [u8]) -> Option<()> {
+        let guest = &self.board.guest;
+        if self.code_page.as_ref().is_some_and(|page| page.reread(guest, registers, linear, bytes))
+        {
+            return Some(());
+        }
+        let page = self.code_page.insert(Page::find(guest, registers, linear)?);
+        guest.copy_one(Segment::read(page.address_of(linear), bytes)).then_some(())
     }
 }
 

@@ -147,6 +147,20 @@ fn next_page_is_needed_only_by_an_instruction_that_reaches_into_it() {
 }
 
 #[test]
+fn second_instruction_in_a_page_takes_one_copy() {
+    let (rig, cell) = start();
+    map(&rig, &[39, 30, 21], 8, 0, 0x80_0000);
+    rig.write(0x80_0000, &[0x8b, 0x07]);
+    rig.write(0x8f_0000, &[0x8b, 0x47, 0x10]);
+    resume(&rig, EXIT_MMIO, cell, paged(0)).unwrap();
+    rig.domain.state().batches.clear();
+    assert_eq!(resume(&rig, EXIT_MMIO, cell, paged(0xf_0000)).unwrap().rip, 0xf_0003);
+    assert_eq!(rig.domain.state().batches.len(), 1);
+    let elsewhere = Registers { cr3: 0x30_0000, ..paged(0) };
+    assert!(resume(&rig, EXIT_MMIO, cell, elsewhere).is_none());
+}
+
+#[test]
 fn remapped_code_is_fetched_from_its_new_page() {
     let (rig, cell) = start();
     for (page, code) in [(0x80_0000, &[0x8b, 0x07][..]), (0x90_0000, &[0x8b, 0x47, 0x10])] {
