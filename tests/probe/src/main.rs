@@ -1,0 +1,47 @@
+//! Does in dom0 what the system tests cannot do from a shell. Whatever goes wrong is a panic.
+
+mod copies;
+
+use std::fs::File;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::net::UnixStream;
+
+use guest_abi::journal::Recover;
+use holdfast_driver::{Hypervisor, Window};
+
+const USAGE: &str = "usage: holdfast-probe copies | abandon-rounds DOMAIN DISK | ask SOCKET LINE";
+
+fn main() {
+    let arguments: Vec<String> = std::env::args().skip(1).collect();
+    match arguments.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["copies"] => copies::check(),
+        ["abandon-rounds", domain, disk] => abandon_rounds(domain.parse().unwrap(), disk),
+        ["ask", socket, line] => ask(socket, line),
+        _ => panic!("{USAGE}"),
+    }
+}
+
+/// Starts a round of each held journal and leaves it open, as a killed replay would. Checks on
+/// the way that the rounds' pages cannot be written to `disk` by DMA.
+fn abandon_rounds(domain: u32, disk: &str) {
+    let hypervisor = Hypervisor::open().unwrap();
+    let mut window = Window::map(&hypervisor).unwrap();
+    let mut direct = File::options().write(true).custom_flags(libc::O_DIRECT).open(disk).unwrap();
+    let journals = hypervisor.journals(domain).unwrap();
+    for journal in &journals {
+        let mut round = Recover { domain, fs: journal.fs, ..Recover::default() };
+        let pages = window.recover(&mut round).unwrap();
+        assert_eq!(direct.write(pages).unwrap_err().raw_os_error(), Some(libc::EFAULT));
+    }
+    let pools =
+        hypervisor.host_info().unwrap().window_frames / u64::from(guest_abi::journal::ROUND_BLOCKS);
+    println!("{} pools are free", pools - journals.len() as u64);
+}
+
+/// Sends a line to a Unix socket, and prints the line that comes back.
+fn ask(socket: &str, line: &str) {
+    let mut stream = UnixStream::connect(socket).unwrap();
+    writeln!(stream, "{line}").unwrap();
+    println!("{}", BufReader::new(stream).lines().next().unwrap().unwrap());
+}
