@@ -1,6 +1,8 @@
 //! dom0's life: do one job while its logs are copied out, then say how it went.
 
+use std::collections::BTreeSet;
 use std::fs::File;
+use std::path::Path;
 use std::process::Command;
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread;
@@ -9,8 +11,10 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use holdfast_agent::link::Event;
 use holdfast_agent::plan::FILES_PATH;
+use serde_json::Value;
 
 use crate::command::{Running, shell_status};
+use crate::holdfast;
 use crate::log_copier::LogCopier;
 use crate::uplink::Uplink;
 
@@ -37,7 +41,7 @@ pub fn run(link: &Uplink, job: impl FnOnce() -> Result<u8>) -> Result<()> {
 /// Runs the user's command.
 pub fn command(link: &Uplink) -> Result<u8> {
     let status = Running::start(link)?.finish()?;
-    rustix::fs::sync();
+    shut_down()?;
     Ok(status)
 }
 
@@ -52,6 +56,21 @@ pub fn shell(terminal: &str) -> Result<u8> {
         .stdout(terminal.try_clone()?)
         .stderr(terminal)
         .status()?;
-    rustix::fs::sync();
+    shut_down()?;
     Ok(shell_status(status))
+}
+
+/// Makes it safe to switch the host off, which would lose the journals of guests that still run.
+fn shut_down() -> Result<()> {
+    if Path::new("/dev/holdfast").exists() {
+        let journals: Vec<Value> = holdfast::query(&["journal", "--json"])?;
+        let open = journals.iter().filter(|journal| journal["state"] == "open");
+        for name in open.filter_map(|it| it["name"].as_str()).collect::<BTreeSet<_>>() {
+            // It may have ended by itself since. Either way, `wait` says if it is recovered.
+            holdfast::start(&["destroy", name])?.wait_with_output()?;
+            holdfast::output_of(holdfast::start(&["wait", name])?)?;
+        }
+    }
+    rustix::fs::sync();
+    Ok(())
 }

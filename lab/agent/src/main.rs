@@ -3,6 +3,7 @@
 mod command;
 mod dom0;
 mod guest;
+mod holdfast;
 mod log_copier;
 mod supervisor;
 mod uplink;

@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{ErrorKind, Read};
 use std::os::unix::fs::OpenOptionsExt;
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::thread;
 use std::time::Instant;
@@ -17,6 +17,7 @@ use rustix::io::retry_on_intr;
 use rustix::process::{Pid, PidfdFlags, pidfd_open};
 use serde_json::{Value, json};
 
+use crate::holdfast::{self, output_of};
 use crate::uplink::Uplink;
 
 /// Runs all the guests at once. The result is the first failure, or the first status but 0.
@@ -72,9 +73,9 @@ impl Guest<'_> {
 
         let config_path = format!("/run/{}.cfg", self.name);
         fs::write(&config_path, self.config(index, &channel_path))?;
-        output_of(holdfast(&["create", &config_path])?)?;
+        output_of(holdfast::start(&["create", &config_path])?)?;
 
-        let waiter = holdfast(&["wait", self.name, "--json"])?;
+        let waiter = holdfast::start(&["wait", self.name, "--json"])?;
         self.relay_until_exit(&channel, &waiter)?;
         let report: Value = serde_json::from_slice(&output_of(waiter)?).context("bad report")?;
         self.link.event(Event::Report(report.clone()))?;
@@ -192,8 +193,7 @@ fn live_report(index: usize, started: Instant) -> Result<Value> {
         "disk_flushes": stat[FLUSHES],
         "run_seconds": started.elapsed().as_secs_f64(),
     });
-    let journals: Vec<Value> =
-        serde_json::from_slice(&output_of(holdfast(&["journal", &name, "--json"])?)?)?;
+    let journals: Vec<Value> = holdfast::query(&["journal", &name, "--json"])?;
     for key in ["commits", "pages_protected", "pages_copied", "cow_faults", "wild_writes"] {
         report[key] = journals.iter().filter_map(|it| it[key].as_u64()).sum::<u64>().into();
     }
@@ -209,18 +209,4 @@ fn stop_reason(crash: Crash) -> Option<&'static str> {
         Crash::Destroy => Some("destroyed"),
         Crash::Power => None,
     }
-}
-
-fn holdfast(arguments: &[&str]) -> Result<Child> {
-    let mut command = Command::new("holdfast");
-    command.args(arguments).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
-    command.spawn().context("cannot start holdfast")
-}
-
-/// Returns what `holdfast` printed, or its complaint.
-fn output_of(child: Child) -> Result<Vec<u8>> {
-    let output = child.wait_with_output()?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{} ({})", complaint.trim(), output.status);
-    Ok(output.stdout)
 }
