@@ -106,7 +106,8 @@ impl Disk {
     }
 
     fn request(&self, request: &str) -> Output {
-        succeed(tool("debugfs").args(["-R", request]).arg(self.file_system()))
+        // After a power cut the checksums need not match. To judge them is e2fsck's job.
+        succeed(tool("debugfs").args(["-n", "-R", request]).arg(self.file_system()))
     }
 
     /// The file system, as e2fsprogs names it.

@@ -12,8 +12,9 @@ const MODES: [&str; 3] = ["ordered", "journal", "vma"];
 const DISK_MB: u64 = 512;
 const STREAM_MIB: u64 = 32;
 const APPENDS: u64 = 500;
-/// More than Linux leaves dirty in a guest of the default size, so some are always on their way out.
-const RECORDS: u64 = 3072;
+const RECORDS: u64 = 1024;
+/// Far less than the records take, so that some are always on their way to the disk.
+const DIRTY_BYTES: u64 = 2 << 20;
 const OVERWRITE_SECONDS: u64 = 4;
 /// Appends made with `fsync` just before the crash.
 const LAST_APPENDS: u64 = 4;
@@ -89,6 +90,7 @@ fn workload(mode: &str) -> String {
         awk '{{ print $7 }}' /sys/block/vda/stat
         mount -t ext4 -o data={mode} /dev/vda /data
 
+        echo {DIRTY_BYTES} >/proc/sys/vm/dirty_background_bytes
         mkfifo /tmp/ready
         holdfast-workload records /data/records {RECORDS} >/tmp/ready &
         read -r ready </tmp/ready
@@ -104,19 +106,15 @@ fn examine(mode: &'static str, printed: &str, from_memory: u64, disk: &Path) -> 
     let [fsync, sectors, "done"] = printed.lines().collect::<Vec<_>>()[..] else {
         anyhow::bail!("the workload failed, after printing {printed:?}");
     };
-    let debugfs = |request| {
-        process::capture(Command::new("/sbin/debugfs").args(["-R", request]).arg(disk))
-            .map(|it| it.stdout)
-    };
-    let from_disk = committed_blocks(&String::from_utf8_lossy(&debugfs("logdump -a")?));
+    let from_disk = committed_blocks(disk)?;
     for options in [&["-p", "-E", "journal_only"][..], &["-fn"]] {
         let checked = process::capture(Command::new("/sbin/e2fsck").args(options).arg(disk))?;
         let findings = String::from_utf8_lossy(&checked.stdout);
         ensure!(checked.status.success(), "e2fsck finds damage:\n{findings}{}", checked.stderr);
     }
-    let last = debugfs("cat /last")?;
+    let last = debugfs(disk, "cat /last")?;
     ensure!(stream::intact_bytes(&last[..]) == LAST_APPENDS << 12, "an fsync was lost");
-    let records = debugfs("cat /records")?;
+    let records = debugfs(disk, "cat /records")?;
     ensure!(records.len() == RECORDS as usize * records::RECORD_SIZE, "the records are lost");
     Ok(Row {
         mode,
@@ -127,24 +125,36 @@ fn examine(mode: &'static str, printed: &str, from_memory: u64, disk: &Path) -> 
     })
 }
 
-/// Counts the blocks that an on-disk journal will replay, from `debugfs`'s dump of it.
-fn committed_blocks(dump: &str) -> u64 {
+/// Counts the blocks that the disk's own journal will replay.
+fn committed_blocks(disk: &Path) -> Result<u64> {
+    let dump = String::from_utf8_lossy(&debugfs(disk, "logdump -a")?).into_owned();
+    ensure!(dump.contains("Journal starts at block"), "debugfs cannot read the journal");
     let committed = dump.rsplit_once("(commit block)").map_or("", |(before, _)| before);
-    committed.matches("logged at journal block").count() as u64
+    Ok(committed.matches("logged at journal block").count() as u64)
+}
+
+fn debugfs(disk: &Path, request: &str) -> Result<Vec<u8>> {
+    // Until the replay a bitmap may not match its checksum. With -c, debugfs reads no bitmap.
+    let mut debugfs = Command::new("/sbin/debugfs");
+    Ok(process::capture(debugfs.args(["-c", "-R", request]).arg(disk))?.stdout)
 }
 
 #[cfg(test)]
 mod tests {
+    use super::*;
+
     #[test]
-    fn blocks_after_the_last_commit_are_not_counted() {
-        let dump = "\
-Found expected sequence 2, type 1 (descriptor block) at block 1
-  FS block 65 logged at journal block 2 (flags 0x0)
-  FS block 1 logged at journal block 3 (flags 0xa)
-Found expected sequence 2, type 2 (commit block) at block 4
-Found expected sequence 3, type 1 (descriptor block) at block 5
-  FS block 9 logged at journal block 6 (flags 0x8)";
-        assert_eq!(super::committed_blocks(dump), 2);
-        assert_eq!(super::committed_blocks("Journal starts at block 0, transaction 1"), 0);
+    fn committed_blocks_are_counted_on_a_disk_that_awaits_its_replay() {
+        let directory = tempfile::tempdir().unwrap();
+        let [disk, script] = ["disk", "script"].map(|name| directory.path().join(name));
+        make_ext4(&disk, 16).unwrap();
+        assert_eq!(committed_blocks(&disk).unwrap(), 0);
+
+        // Two blocks are committed, and one is not.
+        let requests = "jo\njw -b 3000,3001 /dev/zero\njc\njo\njw -b 3002 -c /dev/zero\njc
+            set_bg 0 block_bitmap_csum 1\nset_bg 0 checksum calc\n";
+        std::fs::write(&script, requests).unwrap();
+        process::output(Command::new("/sbin/debugfs").arg("-wf").args([&script, &disk])).unwrap();
+        assert_eq!(committed_blocks(&disk).unwrap(), 2);
     }
 }
