@@ -54,11 +54,13 @@ rust_is_usable() {
 
 # prepare SCRIPT: installs what is missing. Debian's Rust stands in for what rustup does not have.
 prepare() {
-    local major packages=(binutils busybox-static ca-certificates e2fsprogs gcc libc6-dev libelf1 make
+    local major packages=(binutils busybox-static ca-certificates e2fsprogs gcc libc6-dev make
         patch qemu-system-x86 xz-utils zstd)
     local rust=(cargo-web rustc-web rust-web-src) linters=(rust-web-clippy rustfmt-web)
     [[ $1 != test ]] || packages+=(dmsetup fdisk perl shellcheck)
     major=$(cut -d. -f1 /etc/debian_version)
+    # Kbuild's objtool needs libelf.
+    if [[ $major == 12 ]]; then packages+=(libelf1); else packages+=(libelf1t64); fi
 
     if rust_is_usable && [[ -d $(rustc --print target-libdir --target x86_64-unknown-none) ]]; then
         install_packages "${packages[@]}"
@@ -104,6 +106,8 @@ build_program() {
 # launch SCRIPT ARGUMENT...
 launch() {
     local program
+    # Asking for help installs nothing. A test keeps these files equal to the program's own help.
+    [[ ${2-} != --help && ${2-} != -h ]] || exec cat "$HOLDFAST_CHECKOUT/lab/help/$1.txt"
     check_host
     # rustup reads the checkout's rust-toolchain.toml only from within it.
     pushd "$HOLDFAST_CHECKOUT" >/dev/null

@@ -73,7 +73,9 @@ fn clippy_bare_metal(tree: &Tree) -> Result<()> {
 
 fn checkpatch(tree: &Tree) -> Result<()> {
     let script = tree.lab.kernel()?.source().join("scripts/checkpatch.pl");
-    for (extensions, mode) in [(&["c", "h"][..], "--file"), (&["patch"], "--no-signoff")] {
+    // A patch here is no mail, and has no commit message.
+    let as_patch = "--ignore=COMMIT_LOG_LONG_LINE,DIFF_IN_COMMIT_MSG,MISSING_SIGN_OFF";
+    for (extensions, mode) in [(&["c", "h"][..], "--file"), (&["patch"], as_patch)] {
         let is_wanted = |name: &&Path| {
             name.starts_with("linux")
                 && extensions.iter().any(|it| name.extension() == Some(it.as_ref()))

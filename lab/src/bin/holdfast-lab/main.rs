@@ -48,3 +48,23 @@ fn run(script: Script) -> Result<u8> {
         Script::Lab(flags) => lab_command::run(flags),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::{env, fs};
+
+    use super::*;
+
+    #[test]
+    fn help_files_are_current() {
+        for name in ["try", "lab", "test"] {
+            let help = Script::try_parse_from([name, "--help"]).err().unwrap().to_string();
+            let path = format!("{}/help/{name}.txt", env!("CARGO_MANIFEST_DIR"));
+            if env::var_os("UPDATE_HELP").is_some() {
+                fs::write(&path, &help).unwrap();
+            }
+            let hint = "run: UPDATE_HELP=1 cargo test -p holdfast-lab help";
+            assert_eq!(fs::read_to_string(path).unwrap(), help, "{hint}");
+        }
+    }
+}

@@ -20,6 +20,9 @@ use crate::lints::{LINTS, Tree};
 pub struct Flags {
     /// Run only what has this in its name. The lints' names start with `lint::`
     filter: Option<String>,
+    /// Run the slow tests, which are otherwise left out, and nothing else
+    #[arg(long)]
+    slow: bool,
 }
 
 #[derive(Debug, Default, PartialEq)]
@@ -50,7 +53,7 @@ pub fn run(flags: Flags) -> Result<u8> {
     let tree = Tree { lab: &lab, root, target };
 
     let mut tally = Tally::default();
-    for (name, lint) in LINTS.iter().filter(|(name, _)| name.contains(&filter)) {
+    for (name, lint) in LINTS.iter().filter(|(name, _)| !flags.slow && name.contains(&filter)) {
         progress(format_args!("running {name}"));
         let result = lint(&tree);
         process::pause()?;
@@ -66,24 +69,27 @@ pub fn run(flags: Flags) -> Result<u8> {
         }
     }
     if !filter.starts_with("lint::") {
-        let tests = cargo_test(&tree, &filter)?;
+        let tests = cargo_test(&tree, &filter, flags.slow)?;
         tally = Tally { passed: tally.passed + tests.passed, failed: tally.failed + tests.failed };
     }
 
     if tally == Tally::default() {
-        progress(format_args!("error: no test has {filter:?} in its name"));
+        let kind = if flags.slow { "slow test" } else { "test" };
+        progress(format_args!("error: no {kind} has {filter:?} in its name"));
     }
     writeln!(io::stdout(), "{} passed, {} failed", tally.passed, tally.failed)?;
     Ok(u8::from(tally.failed > 0 || tally.passed == 0))
 }
 
 /// Runs the workspace's tests, and counts them as their output goes by.
-fn cargo_test(tree: &Tree, filter: &str) -> Result<Tally> {
+fn cargo_test(tree: &Tree, filter: &str, slow: bool) -> Result<Tally> {
     progress("building and running the tests");
     let (reader, writer) = io::pipe()?;
     let mut cargo = {
         let mut command = Command::new("cargo");
-        command.args(["test", "--locked", "--workspace", "--no-fail-fast", "--", filter]);
+        command.args(["test", "--locked", "--workspace", "--no-fail-fast"]);
+        // Without --tests, the examples that documentation marks `ignore` would be run too.
+        command.args(if slow { &["--tests", "--", "--ignored"][..] } else { &["--"] }).arg(filter);
         Process::start(tree.enter(&mut command).stdout(writer))?
     };
     let counter = thread::spawn(move || {
