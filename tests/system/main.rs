@@ -1,5 +1,7 @@
 //! The whole-system tests: one module for each topic.
 
 mod command;
+mod lab_contract;
 mod tiny;
+mod try_contract;
 mod try_refusals;

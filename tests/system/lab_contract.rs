@@ -1,0 +1,63 @@
+//! What `scripts/lab` offers in dom0, and how a run ends when something goes wrong.
+
+use std::fs;
+use std::os::unix::process::ExitStatusExt;
+use std::time::{Duration, Instant};
+
+use holdfast_lab::process::pause;
+use holdfast_tests::{Disk, Files, Script};
+use rustix::process::Signal;
+
+#[test]
+fn command_finds_its_files_disks_and_example_guest_which_is_recovered_at_the_end() {
+    let (blank, ext4) = (Disk::blank(1), Disk::new(64));
+    let files = Files::default().file("greeting", "hello\n");
+    let command = r#"set -e
+        cat greeting
+        printf zero >/dev/lab/0
+        holdfast create /etc/holdfast/example.cfg 'disk=["/dev/lab/1,raw,xvda,rw"]'
+        until grep -q '^Ready' /var/log/holdfast/example.console; do sleep 1; done
+        holdfast list
+        holdfast journal
+        exit 7"#;
+    let run = Script::lab().files(&files).disk(&blank).disk(&ext4).run(command).finish();
+    let text = run.text();
+    assert_eq!(run.status.code(), Some(7), "{}", run.stderr);
+    let says = |state| text.lines().any(|it| it.starts_with("example") && it.contains(state));
+    assert!(text.starts_with("hello\n") && says("running") && says("open"), "{text}");
+    assert!(blank.bytes().starts_with(b"zero\0"));
+    ext4.assert_consistent();
+}
+
+#[test]
+fn panic_of_dom0_ends_the_run() {
+    let cause = Script::lab().run("echo c >/proc/sysrq-trigger").fail();
+    assert!(cause.contains("dom0 panicked") && cause.contains("sysrq"), "{cause}");
+}
+
+#[test]
+fn time_limit_ends_the_run() {
+    let cause = Script::lab().run("sleep 9999").timeout(1).fail();
+    assert!(cause.contains("time limit of 1 s"), "{cause}");
+}
+
+#[test]
+fn no_signal_leaves_the_emulator_behind() {
+    for signal in [Signal::INT, Signal::KILL] {
+        let mut started = Script::lab().arg("--no-hypervisor").run("echo up; sleep 9999").start();
+        started.wait_for_output("up\n");
+        let id = started.process.id();
+        let emulator = fs::read_to_string(format!("/proc/{id}/task/{id}/children")).unwrap();
+        // A process that has ended has no program, even before it is reaped.
+        let program = || fs::read_link(format!("/proc/{}/exe", emulator.trim()));
+        assert!(program().unwrap().ends_with("qemu-system-x86_64"));
+
+        started.process.signal(signal);
+        assert_eq!(started.finish().status.signal(), Some(signal.as_raw()));
+        let deadline = Instant::now() + Duration::from_secs(60);
+        while program().is_ok() {
+            assert!(signal == Signal::KILL && Instant::now() < deadline, "it outlived {signal:?}");
+            pause().unwrap();
+        }
+    }
+}
