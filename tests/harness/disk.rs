@@ -69,6 +69,11 @@ impl Disk {
         String::from_utf8_lossy(&self.request(request).stdout).into()
     }
 
+    /// Changes the file system with a request to `debugfs`.
+    pub fn edit(&self, request: &str) {
+        succeed(tool("debugfs").args(["-w", "-R", request]).arg(self.file_system()));
+    }
+
     /// A file's content, or `None` if it is not there. An on-disk journal is not consulted.
     pub fn read(&self, path: &str) -> Option<Vec<u8>> {
         let output = self.request(&format!("cat \"{path}\""));

@@ -5,3 +5,4 @@ mod lab_contract;
 mod tiny;
 mod try_contract;
 mod try_refusals;
+mod vma;
