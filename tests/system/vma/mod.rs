@@ -1,6 +1,7 @@
 //! ext4's `data=vma`, in Linux guests on the whole stack.
 
 mod crash;
+mod life;
 mod mount;
 mod pressure;
 mod traffic;
