@@ -170,7 +170,7 @@ pub enum Exit {
     Handled,
     /// The machine has an interrupt or NMI for dom0.
     HostInterrupt,
-    /// The vCPU must take this exception.
+    /// The vCPU must take this exception, or this NMI of the machine's.
     Exception(Event),
     Hypercall,
     Cpuid,

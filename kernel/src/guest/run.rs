@@ -141,6 +141,8 @@ impl Turn<'_> {
 
         if let Activity::Starting(mode) = inbox.activity {
             vcpu.processor.reset(mode);
+            // Its TLB entries come from page tables that it no longer uses.
+            self.guest.last_cpu = None;
             (vcpu.event, inbox.activity) = (None, Activity::Running);
         }
         let processor = &*vcpu.processor;

@@ -13,6 +13,8 @@ const MSR_COMMAND: u32 = 0x830;
 const COMMAND_LOW: u64 = 0x300;
 const COMMAND_HIGH: u64 = 0x310;
 const COMMAND_PENDING: u32 = 12;
+const COMMAND_INIT: u32 = 5 << 8;
+const COMMAND_STARTUP: u32 = 6 << 8;
 const COMMAND_ASSERT: u32 = 1 << 14;
 
 static APIC_IDS: [AtomicU32; MAX_CPUS] = [const { AtomicU32::new(0) }; _];
@@ -31,6 +33,31 @@ pub fn register(cpu: CpuId) {
 pub(super) fn send_interrupt(cpu: CpuId, vector: u8) {
     // SAFETY: a fixed interrupt only makes dom0 run its handler.
     unsafe { send(APIC_IDS[cpu.0].load(SeqCst), vector.into()) }
+}
+
+/// Outside x2APIC mode an id has eight bits, and the last one means every CPU.
+pub fn can_reach(apic_id: u32) -> bool {
+    apic_id < 0xff || has_bit(msr::read(msr::APIC_BASE), BASE_X2APIC_MODE)
+}
+
+/// Makes a CPU stop, and wait for [`send_startup`].
+///
+/// # Safety
+///
+/// That CPU must not be running the hypervisor.
+pub unsafe fn send_init(apic_id: u32) {
+    // SAFETY: the caller's promise.
+    unsafe { send(apic_id, COMMAND_INIT) }
+}
+
+/// Starts a waiting CPU in real mode, at the start of `page`.
+///
+/// # Safety
+///
+/// The code there runs with all rights.
+pub unsafe fn send_startup(apic_id: u32, page: u8) {
+    // SAFETY: the caller's promise.
+    unsafe { send(apic_id, COMMAND_STARTUP | u32::from(page)) }
 }
 
 /// # Safety

@@ -6,6 +6,7 @@ use super::page::Page;
 use super::{cpuid, has_bit, msr};
 use crate::cpuid::GUEST_XCR0;
 use crate::frames::Pool;
+use crate::vendor::Role;
 use arrayvec::ArrayVec;
 use core::arch::asm;
 use guest_abi::Error;
@@ -13,7 +14,8 @@ use x86_64::registers::control::{Cr0, Cr0Flags, Cr4, Cr4Flags};
 use x86_64::registers::debug::{DebugAddressRegister, Dr0, Dr1, Dr2, Dr3};
 use x86_64::registers::xcontrol::XCr0;
 
-const MAX_MSRS: usize = 8;
+const MAX_MSRS: usize = 9;
+const SPEC_CTRL_IBRS: u64 = 1;
 const XCR0_AT_RESET: u64 = 1;
 const MXCSR_AT_RESET: u32 = 0x1f80;
 const MXCSR_INDEX: usize = 6;
@@ -23,6 +25,8 @@ pub struct Switching {
     xsave_components: u64,
     msrs: ArrayVec<u32, MAX_MSRS>,
     has_predictor_barrier: bool,
+    /// The CPU has IBRS, and does not turn it on for the hypervisor by itself.
+    needs_ibrs: bool,
     has_cache_flush: bool,
     clears_buffers: bool,
 }
@@ -46,6 +50,8 @@ impl Switching {
             xsave_components: u64::from(cpuid(0xd, 0).eax) & GUEST_XCR0,
             msrs: present.chain(vendor_msrs.iter().copied()).collect(),
             has_predictor_barrier: has_bit(intel, 26) || has_bit(amd, 12),
+            needs_ibrs: (has_bit(intel, 26) || has_bit(amd, 14))
+                && !super::svm::has_automatic_ibrs(),
             has_cache_flush: has_bit(intel, 28) && !has_bit(free_of, 0),
             clears_buffers: has_bit(intel, 10),
         })
@@ -53,7 +59,8 @@ impl Switching {
 
     /// The MSRs that a guest may use without an exit, besides the vendor's own.
     pub fn guest_msrs(&self) -> impl Iterator<Item = u32> + '_ {
-        let switched = self.msrs.iter().copied().filter(|&number| number != msr::XSS);
+        let dom0_only = [msr::XSS, msr::PERF_GLOBAL_CTRL];
+        let switched = self.msrs.iter().copied().filter(move |number| !dom0_only.contains(number));
         let barrier = self.has_predictor_barrier.then_some(msr::PRED_CMD);
         switched.chain(barrier).chain(msr::IN_CONTROL_BLOCK).chain(msr::SYSCALL)
     }
@@ -97,10 +104,17 @@ pub struct Context {
     xcr0: u64,
     debug_addresses: [u64; 4],
     msr_values: [u64; MAX_MSRS],
+    needs_ibrs: bool,
+    /// The vCPU's SPEC_CTRL, while the hypervisor's own is in the CPU.
+    spec_ctrl: Option<u64>,
 }
 
 impl Context {
-    pub fn new(switching: &'static Switching, pool: &'static Pool) -> Result<Self, Error> {
+    pub fn new(
+        switching: &'static Switching,
+        role: Role,
+        pool: &'static Pool,
+    ) -> Result<Self, Error> {
         // An area whose header is zero restores every component's initial state, but for MXCSR.
         let mut xsave_area = Page::<[u32; 1024]>::new(pool)?;
         xsave_area[MXCSR_INDEX] = MXCSR_AT_RESET;
@@ -110,7 +124,30 @@ impl Context {
             xcr0: XCR0_AT_RESET,
             debug_addresses: [0; 4],
             msr_values: [0; MAX_MSRS],
+            needs_ibrs: switching.needs_ibrs && role == Role::Guest,
+            spec_ctrl: None,
         })
+    }
+
+    /// Calls `enter`, which runs the vCPU. From its exit on, what a guest has taught the branch
+    /// predictors does not steer the hypervisor's indirect branches.
+    #[inline(always)]
+    pub fn run<T>(&mut self, enter: impl FnOnce() -> T) -> T {
+        self.put_spec_ctrl_back();
+        let result = enter();
+        if self.needs_ibrs {
+            let own = *self.spec_ctrl.insert(msr::read(msr::SPEC_CTRL));
+            // SAFETY: the CPU has the bit. Older ones need the write even if it is set already.
+            unsafe { msr::write(msr::SPEC_CTRL, own | SPEC_CTRL_IBRS) };
+        }
+        result
+    }
+
+    fn put_spec_ctrl_back(&mut self) {
+        if let Some(own) = self.spec_ctrl.take().filter(|own| own & SPEC_CTRL_IBRS == 0) {
+            // SAFETY: the value was read from this MSR.
+            unsafe { msr::write(msr::SPEC_CTRL, own) };
+        }
     }
 
     /// Every component is saved and restored, whatever the domain has enabled: registers that
@@ -126,7 +163,8 @@ impl Context {
         }
         self.debug_addresses = [Dr0::read(), Dr1::read(), Dr2::read(), Dr3::read()];
         for (value, &number) in self.msr_values.iter_mut().zip(&self.switching.msrs) {
-            *value = msr::read(number);
+            let displaced = self.spec_ctrl.take_if(|_| number == msr::SPEC_CTRL);
+            *value = displaced.unwrap_or_else(|| msr::read(number));
         }
     }
 

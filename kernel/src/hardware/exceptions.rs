@@ -9,6 +9,7 @@ use x86_64::structures::idt::{Entry, HandlerFunc};
 
 const VECTORS: usize = 32;
 const STUB_SIZE: usize = 16;
+const NMI: usize = 2;
 
 global_asm!(
     r#"
@@ -101,18 +102,40 @@ pub(super) fn try_set_xcr0(value: u64) -> Option<()> {
     holdfast_try_xsetbv(value as u32, (value >> 32) as u32).then_some(())
 }
 
+type Table = [Entry<HandlerFunc>; VECTORS];
+
 /// Loads the table on the calling CPU.
 pub fn install() {
-    static TABLE: Once<[Entry<HandlerFunc>; VECTORS]> = Once::new();
-    let stub = |vector| holdfast_exception_stubs as *const () as usize + vector * STUB_SIZE;
-    let table = TABLE.call_once(|| {
-        core::array::from_fn(|vector| {
-            let mut entry = Entry::missing();
-            // SAFETY: each stub is a handler for its vector.
-            unsafe { entry.set_handler_addr(VirtAddr::new(stub(vector) as u64)) };
-            entry
-        })
-    });
+    static TABLE: Once<Table> = Once::new();
+    load(TABLE.call_once(new_table));
+}
+
+/// The same, for a CPU that cannot hold NMIs off.
+///
+/// # Safety
+///
+/// `handler` must be an interrupt handler that can run at any point, and the same on each CPU.
+pub(super) unsafe fn install_with_nmi_handler(handler: unsafe extern "sysv64" fn()) {
+    static TABLE: Once<Table> = Once::new();
+    load(TABLE.call_once(|| {
+        let mut table = new_table();
+        // SAFETY: the caller's promise.
+        unsafe { table[NMI].set_handler_addr(VirtAddr::from_ptr(handler as *const ())) };
+        table
+    }));
+}
+
+fn new_table() -> Table {
+    let stubs = VirtAddr::from_ptr(holdfast_exception_stubs as *const ());
+    core::array::from_fn(|vector| {
+        let mut entry = Entry::missing();
+        // SAFETY: each stub is a handler for its vector.
+        unsafe { entry.set_handler_addr(stubs + (vector * STUB_SIZE) as u64) };
+        entry
+    })
+}
+
+fn load(table: &'static Table) {
     let (limit, base) = (size_of_val(table) as u16 - 1, VirtAddr::from_ptr(table));
     // SAFETY: the table is complete, and lives for good.
     unsafe { x86_64::instructions::tables::lidt(&DescriptorTablePointer { limit, base }) }

@@ -13,6 +13,7 @@ mod page;
 pub mod serial;
 mod start_state;
 mod svm;
+mod vmx;
 
 use crate::CpuId;
 use crate::ram::Ram;
@@ -79,6 +80,8 @@ fn has_bit(register: impl Into<u64>, bit: u32) -> bool {
 pub fn detect_vendor() -> Result<&'static dyn Vendor, &'static str> {
     if svm::is_offered() {
         Ok(Box::leak(Box::new(svm::Svm::new()?)))
+    } else if vmx::is_offered() {
+        Ok(Box::leak(Box::new(vmx::Vmx::new()?)))
     } else {
         Err("this CPU has no hardware virtualization (AMD-V or VT-x), or the firmware hides it")
     }

@@ -7,6 +7,7 @@ pub const SPEC_CTRL: u32 = 0x48;
 pub const PRED_CMD: u32 = 0x49;
 pub const FLUSH_CMD: u32 = 0x10b;
 pub const PAT: u32 = 0x277;
+pub const PERF_GLOBAL_CTRL: u32 = 0x38f;
 pub const XSS: u32 = 0xda0;
 pub const EFER: u32 = 0xc000_0080;
 pub const GS_BASE: u32 = 0xc000_0101;

@@ -35,8 +35,17 @@ macro_rules! store_vcpu_registers {
     };
 }
 
+/// First overwrites the 32 entries of the return predictor, which the vCPU has filled, with
+/// addresses at which speculation stops. Leaves `rax` alone.
 macro_rules! restore_host_registers {
     () => {
-        "pop r15; pop r14; pop r13; pop r12; pop rbx; pop rbp"
+        "mov ecx, 32
+         8: call 9f
+         int3
+         9: dec ecx
+         jnz 8b
+         add rsp, 32*8
+         lfence
+         pop r15; pop r14; pop r13; pop r12; pop rbx; pop rbp"
     };
 }

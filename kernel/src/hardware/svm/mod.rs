@@ -31,6 +31,11 @@ pub fn is_offered() -> bool {
     has_bit(cpuid(0x8000_0001, 0).ecx, CPUID_SVM)
 }
 
+/// With automatic IBRS, no domain can steer the hypervisor's indirect branches.
+pub fn has_automatic_ibrs() -> bool {
+    has_bit(cpuid(0x8000_0021, 0).eax, 8)
+}
+
 pub struct Svm {
     switching: Switching,
     memory_types: MemoryTypes,
@@ -129,8 +134,7 @@ impl Vendor for Svm {
     fn enable(&self, _cpu: CpuId, pool: &'static Pool) -> Result<(), &'static str> {
         let host_save_area = Page::<u8>::new(pool).map_err(|_| "too little memory")?;
         self.switching.enable();
-        // With automatic IBRS, no domain can steer the hypervisor's indirect branches.
-        let ibrs = if has_bit(cpuid(0x8000_0021, 0).eax, 8) { EFER_AUTOMATIC_IBRS } else { 0 };
+        let ibrs = if has_automatic_ibrs() { EFER_AUTOMATIC_IBRS } else { 0 };
         // SAFETY: the CPU has SVM, and the save area is never freed. From `clgi` on, only a
         // running vCPU lets interrupts in; RFLAGS.IF then says whether they end a guest's run.
         unsafe {

@@ -84,7 +84,7 @@ impl SvmProcessor {
         vmcb.asid = role.tlb_tag().into();
         (vmcb.nested_control, vmcb.nested_cr3) = (vmcb::NESTED_PAGING, root.0 * PAGE_SIZE);
         vmcb.pat = msr::PAT_AT_RESET;
-        let context = Context::new(&svm.switching, pool)?;
+        let context = Context::new(&svm.switching, role, pool)?;
         Ok(Self { svm, role, vmcb, context, general: [0; 16], next_rip: 0, nmi: NmiState::Open })
     }
 
@@ -218,7 +218,7 @@ impl Processor for SvmProcessor {
 
         (vmcb.rax, vmcb.rsp) = (self.general[RAX], self.general[RSP]);
         // SAFETY: the VMCB's intercepts and nested table confine the vCPU, and it is loaded.
-        unsafe { enter(&mut self.general, address, vmcb) };
+        self.context.run(|| unsafe { enter(&mut self.general, address, vmcb) });
         (self.general[RAX], self.general[RSP]) = (vmcb.rax, vmcb.rsp);
 
         if matches!(self.nmi, NmiState::Returning(iret) if iret != vmcb.rip) {

@@ -1,0 +1,233 @@
+//! The VMX instructions, and the VMCS fields that are used: Intel SDM, volume 3, appendices B and C.
+
+use core::arch::asm;
+
+/// A field of the current VMCS.
+#[derive(Clone, Copy, Debug)]
+pub struct Field(pub u64);
+
+pub const VPID: Field = Field(0x0000);
+pub const MSR_BITMAP: Field = Field(0x2004);
+pub const EPT_POINTER: Field = Field(0x201a);
+pub const XSS_EXITING: Field = Field(0x202c);
+pub const PIN_CONTROLS: Field = Field(0x4000);
+pub const PRIMARY_CONTROLS: Field = Field(0x4002);
+pub const EXCEPTION_EXITS: Field = Field(0x4004);
+pub const EXIT_CONTROLS: Field = Field(0x400c);
+pub const ENTRY_CONTROLS: Field = Field(0x4012);
+pub const ENTRY_EVENT: Field = Field(0x4016);
+pub const ENTRY_ERROR_CODE: Field = Field(0x4018);
+pub const SECONDARY_CONTROLS: Field = Field(0x401e);
+pub const CR0_MASK: Field = Field(0x6000);
+pub const CR4_MASK: Field = Field(0x6002);
+pub const CR0_SHADOW: Field = Field(0x6004);
+pub const CR4_SHADOW: Field = Field(0x6006);
+
+/// The manual promises nothing of a field that was never written, so these are set to zero: the
+/// page-fault mask and match, the CR3 target count, the three MSR list counts, and the vCPU's
+/// and the host's SYSENTER registers.
+pub const ZEROED: [Field; 12] = [
+    Field(0x4006),
+    Field(0x4008),
+    Field(0x400a),
+    Field(0x400e),
+    Field(0x4010),
+    Field(0x4014),
+    Field(0x482a),
+    Field(0x6824),
+    Field(0x6826),
+    Field(0x4c00),
+    Field(0x6c10),
+    Field(0x6c12),
+];
+
+pub const FAULT_ADDRESS: Field = Field(0x2400);
+pub const INSTRUCTION_ERROR: Field = Field(0x4400);
+pub const EXIT_REASON: Field = Field(0x4402);
+pub const EXIT_EVENT: Field = Field(0x4404);
+pub const INTERRUPTED_EVENT: Field = Field(0x4408);
+pub const INTERRUPTED_ERROR_CODE: Field = Field(0x440a);
+pub const INSTRUCTION_LENGTH: Field = Field(0x440c);
+pub const EXIT_QUALIFICATION: Field = Field(0x6400);
+
+pub const LINK_POINTER: Field = Field(0x2800);
+pub const DEBUGCTL: Field = Field(0x2802);
+pub const PAT: Field = Field(0x2804);
+pub const EFER: Field = Field(0x2806);
+pub const GDTR_LIMIT: Field = Field(0x4810);
+pub const IDTR_LIMIT: Field = Field(0x4812);
+pub const INTERRUPTIBILITY: Field = Field(0x4824);
+pub const ACTIVITY: Field = Field(0x4826);
+pub const PREEMPTION_TIMER: Field = Field(0x482e);
+pub const CR0: Field = Field(0x6800);
+pub const CR3: Field = Field(0x6802);
+pub const CR4: Field = Field(0x6804);
+pub const GDTR_BASE: Field = Field(0x6816);
+pub const IDTR_BASE: Field = Field(0x6818);
+pub const DR7: Field = Field(0x681a);
+pub const RSP: Field = Field(0x681c);
+pub const RIP: Field = Field(0x681e);
+pub const RFLAGS: Field = Field(0x6820);
+pub const PENDING_DEBUG: Field = Field(0x6822);
+
+pub const HOST_PAT: Field = Field(0x2c00);
+pub const HOST_EFER: Field = Field(0x2c02);
+pub const HOST_CR0: Field = Field(0x6c00);
+pub const HOST_CR3: Field = Field(0x6c02);
+pub const HOST_CR4: Field = Field(0x6c04);
+pub const HOST_FS_BASE: Field = Field(0x6c06);
+pub const HOST_GS_BASE: Field = Field(0x6c08);
+pub const HOST_TR_BASE: Field = Field(0x6c0a);
+pub const HOST_GDTR_BASE: Field = Field(0x6c0c);
+pub const HOST_IDTR_BASE: Field = Field(0x6c0e);
+pub const HOST_TR: Field = Field(0x0c0c);
+pub const HOST_RSP: Field = Field(0x6c14);
+pub const HOST_RIP: Field = Field(0x6c16);
+
+/// A segment register. Each of its parts has one run of fields, in this order.
+#[derive(Clone, Copy)]
+pub enum SegmentRegister {
+    Es,
+    Cs,
+    Ss,
+    Ds,
+    Fs,
+    Gs,
+    Ldtr,
+    Tr,
+}
+
+impl SegmentRegister {
+    pub const DATA: [Self; 5] = [Self::Es, Self::Ss, Self::Ds, Self::Fs, Self::Gs];
+
+    const fn field(self, first: u64) -> Field {
+        Field(first + 2 * self as u64)
+    }
+
+    pub const fn selector(self) -> Field {
+        self.field(0x0800)
+    }
+
+    pub const fn limit(self) -> Field {
+        self.field(0x4800)
+    }
+
+    pub const fn rights(self) -> Field {
+        self.field(0x4814)
+    }
+
+    pub const fn base(self) -> Field {
+        self.field(0x6806)
+    }
+
+    /// For ES to GS only.
+    pub const fn host_selector(self) -> Field {
+        self.field(0x0c00)
+    }
+}
+
+/// In [`INTERRUPTIBILITY`]: after `sti`, or after a load of SS.
+pub const BLOCKED_BY_SHADOW: u64 = 0b11;
+pub const BLOCKED_BY_NMI: u64 = 1 << 3;
+
+pub mod exit {
+    pub const EXCEPTION_OR_NMI: u64 = 0;
+    pub const INTERRUPT: u64 = 1;
+    pub const TRIPLE_FAULT: u64 = 2;
+    pub const INIT: u64 = 3;
+    pub const INTERRUPT_WINDOW: u64 = 7;
+    pub const NMI_WINDOW: u64 = 8;
+    pub const CPUID: u64 = 10;
+    pub const GETSEC: u64 = 11;
+    pub const HLT: u64 = 12;
+    pub const INVD: u64 = 13;
+    pub const RDPMC: u64 = 15;
+    pub const VMCALL: u64 = 18;
+    pub const VMCLEAR: u64 = 19;
+    pub const VMXON: u64 = 27;
+    pub const CONTROL_REGISTER: u64 = 28;
+    pub const IO: u64 = 30;
+    pub const RDMSR: u64 = 31;
+    pub const WRMSR: u64 = 32;
+    pub const MWAIT: u64 = 36;
+    pub const MONITOR: u64 = 39;
+    pub const EPT_VIOLATION: u64 = 48;
+    pub const INVEPT: u64 = 50;
+    pub const PREEMPTION_TIMER: u64 = 52;
+    pub const INVVPID: u64 = 53;
+    pub const WBINVD: u64 = 54;
+    pub const XSETBV: u64 = 55;
+}
+
+/// Executes a VMX instruction, and says whether it succeeded.
+macro_rules! succeeds {
+    ($instruction:literal, $($operands:tt)*) => {{
+        let succeeded: u8;
+        asm!($instruction, "seta {succeeded}", $($operands)*, succeeded = lateout(reg_byte) succeeded,
+            options(nostack));
+        succeeded != 0
+    }};
+}
+
+impl Field {
+    pub fn read(self) -> u64 {
+        let value;
+        // SAFETY: reading a field changes nothing.
+        let read = unsafe { succeeds!("vmread {}, {}", lateout(reg) value, in(reg) self.0) };
+        assert!(read, "cannot read {self:x?}");
+        value
+    }
+
+    /// The CPU acts on the value at the next entry, and it is that which is `unsafe`.
+    pub fn write(self, value: u64) {
+        // SAFETY: see above.
+        let written = unsafe { succeeds!("vmwrite {}, {}", in(reg) self.0, in(reg) value) };
+        assert!(written, "cannot write {self:x?}");
+    }
+
+    pub fn set_bits(self, bits: u64, on: bool) {
+        self.write(if on { self.read() | bits } else { self.read() & !bits });
+    }
+}
+
+/// # Safety
+///
+/// The frame at `address` must start with the VMCS revision, and is the CPU's for good.
+pub unsafe fn turn_on(address: u64) -> bool {
+    // SAFETY: the caller's promise.
+    unsafe { succeeds!("vmxon [{}]", in(reg) &address) }
+}
+
+/// Makes a VMCS the current one.
+///
+/// # Safety
+///
+/// The frame at `address` must be a VMCS that no other CPU has. It is the CPU's until [`clear`].
+pub unsafe fn load(address: u64) {
+    // SAFETY: the caller's promise.
+    assert!(unsafe { succeeds!("vmptrld [{}]", in(reg) &address) });
+}
+
+/// Makes the CPU write a VMCS out and forget it. Its next entry is a launch.
+///
+/// # Safety
+///
+/// The frame at `address` must be a VMCS.
+pub unsafe fn clear(address: u64) {
+    // SAFETY: the caller's promise.
+    assert!(unsafe { succeeds!("vmclear [{}]", in(reg) &address) });
+}
+
+/// How much INVEPT drops. The number is its operand.
+#[derive(Clone, Copy)]
+pub enum FlushScope {
+    OneTable = 1,
+    AllTables = 2,
+}
+
+/// Drops this CPU's translations that went through a nested table, under any VPID.
+pub fn flush(scope: FlushScope, ept_pointer: u64) {
+    let descriptor = [ept_pointer, 0];
+    // SAFETY: dropping translations harms nothing.
+    assert!(unsafe { succeeds!("invept {}, [{}]", in(reg) scope as u64, in(reg) &descriptor) });
+}
