@@ -8,6 +8,8 @@ pub enum BootError {
     NotMultiboot,
     #[error("the boot loader gave no memory map")]
     NoMemoryMap,
+    #[error("no ACPI tables were found: on UEFI, boot with multiboot2")]
+    NoAcpi,
     #[error("the boot loader's {0} is too long")]
     TooLong(&'static str),
     #[error("a command line is not UTF-8")]

@@ -1,6 +1,6 @@
 //! What the boot loader knows, copied out of its structures so that their memory can be reused.
 
-use crate::{BootError, BootMemory, multiboot1};
+use crate::{BootError, BootMemory, multiboot1, multiboot2};
 use arrayvec::{ArrayString, ArrayVec};
 use core::ops::Range;
 use zerocopy::{Immutable, IntoBytes};
@@ -10,6 +10,8 @@ const COMMAND_LINE_SIZE: usize = 2047;
 /// As many entries as Linux's boot parameters hold.
 pub const MAP_ENTRIES: usize = 128;
 
+/// ACPI's root system description pointer.
+pub type AcpiPointer = [u8; 36];
 pub type CommandLine = ArrayString<COMMAND_LINE_SIZE>;
 
 /// One entry of a memory map, in the BIOS's E820 format.
@@ -24,6 +26,8 @@ pub struct Region {
 impl Region {
     pub const RAM: u32 = 1;
     pub const RESERVED: u32 = 2;
+    /// ACPI's tables, and its non-volatile storage.
+    pub const ACPI: [u32; 2] = [3, 4];
 
     pub fn new(range: Range<u64>, kind: u32) -> Self {
         Self { start: range.start, size: range.end - range.start, kind }
@@ -41,6 +45,8 @@ pub struct Handover {
     /// dom0's kernel, then its initramfs, which may come in several parts.
     pub modules: ArrayVec<Range<u64>, 8>,
     pub dom0_command_line: CommandLine,
+    /// If the loader gives none, it is in the BIOS's memory.
+    pub acpi_pointer: Option<AcpiPointer>,
 }
 
 impl Handover {
@@ -49,6 +55,7 @@ impl Handover {
         let mut handover = Self::default();
         match magic {
             multiboot1::MAGIC => multiboot1::read(memory, address.into(), &mut handover)?,
+            multiboot2::MAGIC => multiboot2::read(memory, address.into(), &mut handover)?,
             _ => return Err(BootError::NotMultiboot),
         }
         Ok(handover)

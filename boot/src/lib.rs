@@ -5,12 +5,17 @@
 #![cfg_attr(not(test), no_std)]
 #![forbid(unsafe_code)]
 
+extern crate alloc;
+
+pub mod acpi;
 mod bzimage;
 mod error;
+pub mod firmware_area;
 pub mod handover;
 pub mod loader;
 pub mod memory_plan;
 mod multiboot1;
+mod multiboot2;
 pub mod options;
 mod pvh;
 

@@ -94,7 +94,7 @@ fn default_dom0_memory(total: u64) -> u64 {
 }
 
 /// The whole pages that the firmware calls RAM and nothing else.
-fn usable_ram(map: &[Region]) -> RangeSet {
+pub(crate) fn usable_ram(map: &[Region]) -> RangeSet {
     let is_ram = |region: &&Region| { region.kind } == Region::RAM;
     let claimed: RangeSet = map.iter().filter(is_ram).map(Region::range).collect();
     let down = |address: u64| address.min(RAM_END) / PAGE_SIZE * PAGE_SIZE;

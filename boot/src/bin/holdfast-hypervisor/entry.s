@@ -1,7 +1,8 @@
-/* The Multiboot header, and the way from the loader's 32-bit mode into Rust. */
+/* The Multiboot headers, and each CPU's way from its first instruction into Rust. */
 
 .set MULTIBOOT1_MAGIC, 0x1badb002
 .set MULTIBOOT1_FLAGS, 0x00010003   /* aligned modules, a memory map, and the addresses below */
+.set MULTIBOOT2_MAGIC, 0xe85250d6
 .set CR0_PE_ET_NE_WP_PG, 0x80010031
 .set CR4_PAE, 0x20
 .set MSR_EFER, 0xc0000080
@@ -9,11 +10,42 @@
 .set TABLE, 0x3                     /* present and writable */
 .set LARGE_PAGE, 0x83
 
+/* From real or protected mode. A far jump to the 64-bit code segment must follow. */
+.macro enter_long_mode
+    mov $CR4_PAE, %eax
+    mov %eax, %cr4
+    mov $root_table, %eax
+    mov %eax, %cr3
+    mov $MSR_EFER, %ecx
+    mov $EFER_LME_NXE, %eax
+    xor %edx, %edx
+    wrmsr
+    mov $CR0_PE_ET_NE_WP_PG, %eax
+    mov %eax, %cr0
+.endm
+
+.macro load_data_segments
+    mov ${data_selector}, %eax
+    mov %eax, %ss
+    mov %eax, %ds
+    mov %eax, %es
+.endm
+
 .section .multiboot, "a"
 .balign 8
 multiboot1_header:
     .long MULTIBOOT1_MAGIC, MULTIBOOT1_FLAGS, -(MULTIBOOT1_MAGIC + MULTIBOOT1_FLAGS)
     .long multiboot1_header, image_start, image_file_end, image_end, multiboot_entry
+
+.balign 8
+multiboot2_header:
+    .long MULTIBOOT2_MAGIC, 0, 1f - multiboot2_header
+    .long 0x100000000 - (MULTIBOOT2_MAGIC + (1f - multiboot2_header))
+    .long 2, 24, multiboot2_header, image_start, image_file_end, image_end
+    .long 3, 12, multiboot_entry, 0
+    .long 6, 8                      /* aligned modules */
+    .long 0, 8
+1:
 
 .text
 .code32
@@ -48,26 +80,32 @@ multiboot_entry:
     cmp $4 * 512, %ecx
     jb 2b
 
-    mov $CR4_PAE, %eax
-    mov %eax, %cr4
-    mov $root_table, %eax
-    mov %eax, %cr3
-    mov $MSR_EFER, %ecx
-    mov $EFER_LME_NXE, %eax
-    xor %edx, %edx
-    wrmsr
-    mov $CR0_PE_ET_NE_WP_PG, %eax
-    mov %eax, %cr0
+    enter_long_mode
     lgdt descriptor_table_pointer
     ljmp ${code_selector}, $3f
 
 .code64
-3:  mov ${data_selector}, %eax
-    mov %eax, %ss
-    mov %eax, %ds
-    mov %eax, %es
+3:  load_data_segments
     mov $boot_stack_end, %esp
     call {main}
+
+other_cpu_entry:
+    load_data_segments
+    mov {next_stack}(%rip), %rsp
+    call {other_main}
+
+/* The other CPUs start at a copy of this, at the start of a page below 1 MiB. */
+.code16
+.global trampoline
+trampoline:
+    cli
+    cld
+    lgdtl %cs:(6f - trampoline)
+    enter_long_mode
+    ljmpl ${code_selector}, $other_cpu_entry
+6:  .word descriptor_table_pointer - descriptor_table - 1
+    .long descriptor_table
+    .org trampoline + 128
 
 .code32
 no_long_mode:

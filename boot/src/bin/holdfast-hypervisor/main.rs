@@ -5,11 +5,14 @@
 
 extern crate alloc;
 
+mod other_cpus;
 mod physical;
 
 use alloc::boxed::Box;
 use core::ops::Range;
-use holdfast_boot::handover::Handover;
+use holdfast_boot::acpi::Tables;
+use holdfast_boot::firmware_area::FirmwareArea;
+use holdfast_boot::handover::{Handover, Region};
 use holdfast_boot::memory_plan::MemoryPlan;
 use holdfast_boot::options::Options;
 use holdfast_boot::{BootError, loader};
@@ -26,6 +29,8 @@ use physical::Physical;
 core::arch::global_asm!(
     include_str!("entry.s"),
     main = sym main,
+    other_main = sym other_cpus::main,
+    next_stack = sym other_cpus::NEXT_STACK,
     direct_map_index = const (hardware::DIRECT_MAP >> 39) % 512,
     code_selector = const hardware::CODE_SELECTOR,
     data_selector = const hardware::DATA_SELECTOR,
@@ -58,14 +63,22 @@ fn boot(magic: u32, information: u32) -> Result<(&'static Hypervisor, StartMode)
     let (options, parsed) = Options::parse(handover.as_ref().map_or("", |it| &it.command_line));
     // SAFETY: the operator says that a serial port is there.
     unsafe { start_log(options.serial, options.log_level) };
-    let handover = parsed.and(handover)?;
+    let mut handover = parsed.and(handover)?;
 
+    let firmware = FirmwareArea::reserve(&mut memory, &mut handover)?;
     let plan = MemoryPlan::new(&handover, image(), options.dom0_memory)?;
     // SAFETY: the plan gives the heap RAM of its own.
     unsafe { HEAP.start(plan.heap.clone()) };
     let vendor = hardware::detect_vendor().map_err(BootError::Unsupported)?;
-    physical::extend_direct_map(&plan.dom0.iter().chain(plan.pool.iter()).collect());
-    let start = loader::load(&mut memory, &handover, &plan, 0)?;
+    let acpi = handover.memory_map.iter().filter(|region| Region::ACPI.contains(&{ region.kind }));
+    physical::extend_direct_map(
+        plan.dom0.iter().chain(plan.pool.iter()).chain(acpi.map(Region::range)),
+    );
+
+    let tables = Tables::find(&memory, &handover)?;
+    let cpus = other_cpus::start(&mut memory, &firmware, &tables.apic_ids());
+    tables.publish(&mut memory, firmware.acpi_tables.clone(), &cpus, firmware.mailbox)?;
+    let start = loader::load(&mut memory, &handover, &plan, firmware.acpi_tables.start)?;
 
     // SAFETY: the modules, which were all that the pool's RAM held, have been moved out.
     let pool = &*Box::leak(Box::new(unsafe { Pool::new(RAM, &plan.pool, &plan.window) }));
@@ -76,11 +89,14 @@ fn boot(magic: u32, information: u32) -> Result<(&'static Hypervisor, StartMode)
     // SAFETY: the plan hides the image, the heap and the pool.
     let dom0 = unsafe { Dom0::new(machine, layout) }.map_err(|_| BootError::NoRoom("tables"))?;
     log::info!(
-        "version {version} on {}: {dom0_mib} MiB for dom0, {} MiB for guests and journals",
+        "version {version} on {}, {} CPU(s): {dom0_mib} MiB for dom0, {} MiB for guests and journals",
         vendor.name(),
+        cpus.len(),
         pool.available_frames() >> 8,
     );
-    Ok((Box::leak(Box::new(Hypervisor::new(machine, dom0))), start))
+    let hypervisor = &*Box::leak(Box::new(Hypervisor::new(machine, dom0)));
+    other_cpus::release(hypervisor, firmware);
+    Ok((hypervisor, start))
 }
 
 fn run_dom0(hypervisor: &Hypervisor, cpu: CpuId, start: StartMode) -> ! {

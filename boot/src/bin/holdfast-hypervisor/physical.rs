@@ -46,7 +46,7 @@ impl BootMemory for Physical {
 }
 
 /// Adds the RAM above 4 GiB to the direct map.
-pub fn extend_direct_map(ram: &RangeSet) {
+pub fn extend_direct_map(ram: impl Iterator<Item = Range<u64>>) {
     let offset = VirtAddr::new(DIRECT_MAP as u64);
     let root = RAM.pointer(Cr3::read().0.start_address().as_u64()).cast();
     // SAFETY: this is the live root table, all tables are in the direct map, and no other CPU
@@ -55,7 +55,7 @@ pub fn extend_direct_map(ram: &RangeSet) {
     let large_pages = |range: Range<u64>| {
         range.start.max(FIRST_MAPPING_END) / Size2MiB::SIZE..range.end.div_ceil(Size2MiB::SIZE)
     };
-    let pages: RangeSet = ram.iter().map(large_pages).collect();
+    let pages: RangeSet = ram.map(large_pages).collect();
     for address in pages.iter().flatten().map(|page| page * Size2MiB::SIZE) {
         let page = Page::<Size2MiB>::containing_address(offset + address);
         let frame = PhysFrame::containing_address(PhysAddr::new(address));
