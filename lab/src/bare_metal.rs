@@ -8,13 +8,15 @@ use anyhow::Result;
 use crate::emulator::{Boot, Emulator, End, HYPERVISOR_LOG, LINUX_LOG, Machine};
 use crate::logs::Console;
 use crate::session::FATAL;
-use crate::{Cpu, Lab, Logs, Module, process};
+use crate::{Cpu, Lab, Loader, Logs, Module, Platform, process};
 
 /// What to boot.
 #[derive(Clone, Debug)]
 pub struct BareMetalRun<'a> {
-    pub cpu: Cpu,
-    /// Processor features to take away, such as `svm` or `npt`.
+    pub platform: Platform,
+    pub loader: Loader,
+    pub cpus: u32,
+    /// A processor feature to take away: `svm`, `npt`, `vmx` or `ept`.
     pub without: &'a [&'a str],
     pub memory_mb: u64,
     /// The hypervisor's command line.
@@ -22,7 +24,7 @@ pub struct BareMetalRun<'a> {
     /// dom0's kernel, and then its initramfs.
     pub modules: Vec<Module>,
     /// The run ends at a line that holds this, on either serial port. It also ends at a fatal line,
-    /// at a write to port 0xf4, and at a reset.
+    /// at a reset, and in QEMU at a write to port 0xf4.
     pub until: Option<&'a str>,
     pub time_limit: Duration,
 }
@@ -30,7 +32,9 @@ pub struct BareMetalRun<'a> {
 impl Default for BareMetalRun<'_> {
     fn default() -> Self {
         Self {
-            cpu: Cpu::Amd,
+            platform: Platform::emulated(Cpu::Amd),
+            loader: Loader::Direct,
+            cpus: 1,
             without: &[],
             memory_mb: 512,
             options: "dom0_mem=128M log=info serial=com1",
@@ -57,14 +61,17 @@ impl Lab {
     pub fn boot_hypervisor(&self, run: &BareMetalRun) -> Result<BareMetalOutcome> {
         let (options, modules) = (run.options.into(), run.modules.clone());
         let machine = Machine {
-            cpu: run.cpu,
+            platform: &run.platform,
+            loader: run.loader,
             without: run.without,
-            cpus: 1,
+            strict_msrs: true,
+            cpus: run.cpus,
             memory_mb: run.memory_mb,
             boot: Boot::Multiboot { kernel: self.hypervisor()?, options, modules },
             disks: &[],
             terminal: false,
             gdb: None,
+            verbose: true,
             time_limit: run.time_limit,
         };
         let mut logs = Logs::create(self, None)?;

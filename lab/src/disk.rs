@@ -8,18 +8,12 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::emulator::MAX_DISKS;
 use crate::process;
 
 const SECTOR_SIZE: u64 = 512;
 
 /// Refuses disks that an emulator could not write, or would write twice over.
 pub fn check_all(disks: &[PathBuf]) -> Result<()> {
-    ensure!(
-        disks.len() <= MAX_DISKS,
-        "{} disks are too many: the most is {MAX_DISKS}",
-        disks.len()
-    );
     let mut seen = HashSet::new();
     for disk in disks {
         let unusable = || format!("cannot use the disk {disk:?}");

@@ -7,7 +7,7 @@ use holdfast_agent::plan::Plan;
 
 use crate::images::Payload;
 use crate::session::Session;
-use crate::{HostOptions, Lab, Outcome, Streams, disk, emulator};
+use crate::{HostOptions, Lab, Outcome, Streams};
 
 /// What to do in dom0.
 #[derive(Clone, Debug)]
@@ -23,14 +23,13 @@ pub struct Dom0Run {
 
 impl Lab {
     pub fn run_dom0(&self, run: &Dom0Run, streams: Streams) -> Result<Outcome> {
-        run.host.cpu.check()?;
-        disk::check_all(&run.disks)?;
+        run.host.check(&run.disks)?;
         crate::files::size_mb(run.files.as_deref())?;
-        let parts = self.parts(run.host.hypervisor)?;
+        let parts = self.parts(&run.host)?;
 
         let plan = match run.command {
             Some(_) => Plan::Command,
-            None => Plan::Shell { terminal: emulator::TERMINAL.into() },
+            None => Plan::Shell { terminal: run.host.devices().terminal.into() },
         };
         let command = run.command.as_deref().unwrap_or_default();
         let payload = Payload { plan: Some(&plan), command, files: run.files.as_deref() };

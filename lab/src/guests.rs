@@ -55,7 +55,6 @@ impl Default for GuestRun {
 
 impl GuestRun {
     fn check(&self) -> Result<()> {
-        self.host.cpu.check()?;
         ensure!(self.after.is_none() || self.crash.is_some(), "--after needs a --crash");
         ensure!(
             self.host.hypervisor
@@ -67,7 +66,7 @@ impl GuestRun {
         let needed = GUEST_BASE_MB + 2 * files_mb.saturating_sub(FREE_FILES_MB);
         let guest = if needed > GUEST_BASE_MB { "a guest with these --files" } else { "a guest" };
         ensure!(self.memory_mb >= needed, "{guest} needs at least --memory {needed}");
-        disk::check_all(&self.disks)
+        self.host.check(&self.disks)
     }
 }
 
@@ -86,7 +85,7 @@ impl Lab {
             crash: run.crash,
             after: run.after,
         });
-        let parts = self.parts(run.host.hypervisor)?;
+        let parts = self.parts(&run.host)?;
 
         let (guest, dom0) = (scratch.path().join("guest.cpio"), scratch.path().join("dom0.cpio"));
         let payload =

@@ -10,7 +10,8 @@ use anyhow::{Context, Result};
 use holdfast_agent::plan::{COMMAND_PATH, FILES_PATH, PLAN_PATH, Plan};
 
 use crate::archive::Archive;
-use crate::{Kernel, Lab, Target, process};
+use crate::emulator::Boot;
+use crate::{HostOptions, Kernel, Lab, Loader, Module, Target, process};
 
 const BUSYBOX: &str = "/bin/busybox";
 const LIBRARY_DIRECTORY: &str = "/lib/x86_64-linux-gnu";
@@ -27,6 +28,23 @@ const LIBRARIES: &[&str] = &[
     "libutil.so.1",
 ];
 const GUEST_MODULES: &[&str] = &["ext4", "holdfast_fault", "holdfast_guest", "jbd2"];
+/// Debian's own modules, for dom0 and guests alike.
+const STOCK_MODULES: &[&str] = &[
+    "crc16",
+    "crc32c_generic",
+    "dm-mod",
+    "i6300esb",
+    "loop",
+    "mbcache",
+    "pvpanic",
+    "pvpanic-pci",
+    "virtio_blk",
+    "watchdog",
+];
+/// For Bochs's disks.
+const IDE_MODULES: &[&str] = &["ata_piix", "libata", "scsi_common", "scsi_mod", "sd_mod"];
+/// The last console is the shell's.
+const ISO_LINUX_OPTIONS: &str = "console=tty0 console=ttyS0,115200 loglevel=5 rootfstype=ramfs";
 
 /// What a run adds to an image.
 #[derive(Default)]
@@ -41,6 +59,9 @@ pub struct Parts<'a> {
     lab: &'a Lab,
     pub kernel: Kernel,
     modules: PathBuf,
+    stock_modules: PathBuf,
+    /// Only the system that runs straight on the emulator has these.
+    ide_modules: Option<PathBuf>,
     agent: PathBuf,
     workload: PathBuf,
     /// The hypervisor and the `holdfast` command, unless the system is to run without them.
@@ -49,7 +70,8 @@ pub struct Parts<'a> {
 
 impl Lab {
     /// Builds whatever is stale. Downloads and the three compilers' work overlap.
-    pub(crate) fn parts(&self, with_holdfast: bool) -> Result<Parts<'_>> {
+    pub(crate) fn parts(&self, host: &HostOptions) -> Result<Parts<'_>> {
+        let with_holdfast = host.hypervisor;
         thread::scope(|scope| {
             let linux = scope.spawn(|| {
                 let kernel = self.kernel()?;
@@ -61,8 +83,11 @@ impl Lab {
             let tools = with_holdfast.then(|| self.build("holdfast", Target::Linux)).transpose()?;
             let hypervisor = hypervisor.join().expect("builds do not panic")?;
             let (modules, kernel) = linux.join().expect("builds do not panic")?;
+            let ide = host.platform.is_bochs().then(|| self.stock_modules(&kernel, IDE_MODULES));
             Ok(Parts {
                 lab: self,
+                stock_modules: self.stock_modules(&kernel, STOCK_MODULES)?,
+                ide_modules: ide.transpose()?,
                 kernel,
                 modules,
                 agent,
@@ -78,8 +103,8 @@ impl Lab {
     }
 
     /// Writes the images into `directory`, to be booted by hand. Each offers a shell on its console.
-    pub fn export(&self, directory: &Path, with_holdfast: bool) -> Result<()> {
-        let parts = self.parts(with_holdfast)?;
+    pub fn export(&self, directory: &Path, host: &HostOptions) -> Result<()> {
+        let parts = self.parts(host)?;
         fs::create_dir_all(directory).with_context(|| format!("cannot make {directory:?}"))?;
         let guest = directory.join("guest.cpio");
         parts.write_guest(&guest, &Payload::default())?;
@@ -89,6 +114,19 @@ impl Lab {
             fs::copy(file, directory.join(file.file_name().context("no file name")?))?;
         }
         Ok(())
+    }
+
+    /// Writes an ISO that boots, on a BIOS or on UEFI, to a shell in dom0 on the first serial port.
+    pub fn write_iso(&self, path: &Path) -> Result<()> {
+        let scratch = self.scratch()?;
+        self.export(scratch.path(), &HostOptions::default())?;
+        let module = |name, arguments: &str| Module {
+            path: scratch.path().join(name),
+            arguments: arguments.into(),
+        };
+        let modules = vec![module("vmlinuz", ISO_LINUX_OPTIONS), module("dom0.cpio", "")];
+        let boot = Boot::Multiboot { kernel: self.hypervisor()?, options: String::new(), modules };
+        self.make_iso(path, &boot, Loader::Uefi)
     }
 }
 
@@ -147,7 +185,11 @@ impl Parts<'_> {
         }
         archive.copy_tree(Path::new("/usr/bin"), &self.agent)?;
 
-        archive.copy_tree(Path::new("/lib/modules"), &self.kernel.modules())?;
+        archive.copy_tree(Path::new("/lib/modules"), &self.stock_modules)?;
+        let is_on_emulator = init == "dom0-init" || self.holdfast.is_none();
+        if let Some(ide_modules) = self.ide_modules.as_ref().filter(|_| is_on_emulator) {
+            archive.copy_tree(Path::new("/lib/modules"), ide_modules)?;
+        }
         for file in modules.iter().map(|name| format!("{name}.ko")) {
             archive.copy(format!("/lib/modules/{file}"), &self.modules.join(&file))?;
         }

@@ -15,21 +15,7 @@ use crate::{Lab, progress};
 const SERIES: &str = "6.12";
 const APT_LISTS: &str = "/var/lib/apt/lists";
 /// Raise this when the content of the entry changes.
-const LAYOUT: &str = "1";
-
-/// Debian's own modules that the images need.
-const STOCK_MODULES: &[&str] = &[
-    "crc16",
-    "crc32c_generic",
-    "dm-mod",
-    "i6300esb",
-    "loop",
-    "mbcache",
-    "pvpanic",
-    "pvpanic-pci",
-    "virtio_blk",
-    "watchdog",
-];
+const LAYOUT: &str = "2";
 
 /// What is needed of Linux's source.
 const SOURCE_PATHS: &[&str] = &[
@@ -67,8 +53,9 @@ impl Kernel {
         self.root.join("headers")
     }
 
-    pub(crate) fn modules(&self) -> PathBuf {
-        self.root.join("modules")
+    /// One of Debian's modules, as it is shipped.
+    pub(crate) fn packed_module(&self, name: &str) -> PathBuf {
+        self.root.join(format!("modules/{name}.ko.xz"))
     }
 }
 
@@ -103,7 +90,7 @@ impl Lab {
         let release = Release { abi: abi.into(), version: version.into() };
 
         let key = Key::default().with(LAYOUT).with(version);
-        let key = STOCK_MODULES.iter().chain(SOURCE_PATHS).fold(key, Key::with);
+        let key = SOURCE_PATHS.iter().fold(key, Key::with);
         let root = self.cache.entry("kernel", key, |draft| {
             progress(format_args!("downloading and unpacking Debian's Linux {version}"));
             let scratch = self.scratch()?;
@@ -228,18 +215,9 @@ impl Downloads<'_> {
 
         let modules = draft.join("modules");
         fs::create_dir(&modules)?;
-        let all = process::output(Command::new("find").arg(&tree).args(["-name", "*.ko.xz"]))?;
-        for name in STOCK_MODULES {
-            let file = format!("{name}.ko.xz");
-            let packed = all.lines().map(Path::new).find(|path| path.ends_with(&file));
-            let packed = packed.with_context(|| format!("Linux {abi} has no module {name}"))?;
-            process::output(Command::new("unxz").arg(packed))?;
-            // Linux spends longer on a module's BTF and signature than on the rest of it.
-            let mut strip = Command::new("objcopy");
-            strip.args(["--strip-debug", "--remove-section=.BTF"]).arg(packed.with_extension(""));
-            process::output(strip.arg(modules.join(format!("{name}.ko"))))?;
-        }
-        Ok(())
+        let mut find = Command::new("find");
+        find.arg(&tree).args(["-name", "*.ko.xz", "-exec", "mv", "-t"]).arg(modules);
+        process::output(find.args(["{}", "+"])).map(drop)
     }
 }
 

@@ -13,25 +13,28 @@ mod emulator;
 mod files;
 mod guests;
 mod images;
+mod iso;
 mod kernel;
 mod logs;
 mod modules;
 pub mod process;
 mod session;
 mod sources;
+mod stock_modules;
 mod totals;
 
 use std::env;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 
 pub use crate::bare_metal::{BareMetalOutcome, BareMetalRun};
 use crate::cache::Cache;
 pub use crate::cargo::Target;
 pub use crate::disk::make_ext4;
 pub use crate::dom0::Dom0Run;
-pub use crate::emulator::{Cpu, Module};
+pub use crate::emulator::{Accel, Cpu, Loader, Module, Platform};
 pub use crate::guests::GuestRun;
 pub use crate::images::shared_libraries;
 pub use crate::kernel::Kernel;
@@ -70,6 +73,20 @@ impl Lab {
     /// Waits for the workbench with this name, and lays the sources out on it.
     pub fn workbench(&self, name: &str) -> Result<Workbench> {
         Workbench::claim(&self.cache, name, &self.sources)
+    }
+
+    /// Installs those of these Debian packages that are missing, and says so first.
+    pub fn install(&self, packages: &[&str]) -> Result<()> {
+        if packages.is_empty() {
+            return Ok(());
+        }
+        let mut bash = Command::new("bash");
+        bash.args(["-c", r#". "$0" && install_packages "$@""#]);
+        bash.arg(self.checkout.join("scripts/bootstrap.sh")).args(packages);
+        // sudo may ask for a password.
+        let status = process::Process::start_in_foreground(&mut bash)?.wait()?;
+        ensure!(status.success(), "this needs the packages {}", packages.join(" "));
+        Ok(())
     }
 
     /// Makes a directory for one run's files, which goes away when it is dropped.

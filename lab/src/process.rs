@@ -43,25 +43,32 @@ pub struct Process {
     child: Child,
     /// Whether it leads a process group, which then ends with it.
     leads_group: bool,
+    /// The signal that asks it to end.
+    farewell: Signal,
 }
 
 impl Process {
     /// Starts a child in a process group of its own, with no standard input.
     pub fn start(command: &mut Command) -> Result<Self> {
-        Self::spawn(command.process_group(0).stdin(Stdio::null()), true)
+        Self::spawn(command.process_group(0).stdin(Stdio::null()), true, Signal::TERM)
+    }
+
+    /// Starts a child that ignores `SIGTERM`, in the same way.
+    pub fn start_deaf(command: &mut Command) -> Result<Self> {
+        Self::spawn(command.process_group(0).stdin(Stdio::null()), true, Signal::KILL)
     }
 
     /// Starts a child that may use the terminal.
     pub fn start_in_foreground(command: &mut Command) -> Result<Self> {
-        Self::spawn(command, false)
+        Self::spawn(command, false, Signal::TERM)
     }
 
-    fn spawn(command: &mut Command, leads_group: bool) -> Result<Self> {
-        let die_with_parent = || Ok(sys::set_parent_process_death_signal(Some(Signal::TERM))?);
+    fn spawn(command: &mut Command, leads_group: bool, farewell: Signal) -> Result<Self> {
+        let die_with_parent = move || Ok(sys::set_parent_process_death_signal(Some(farewell))?);
         // SAFETY: the closure makes one system call, and neither allocates nor takes a lock.
         unsafe { command.pre_exec(die_with_parent) };
         let child = command.spawn().with_context(|| format!("cannot start {}", name(command)))?;
-        Ok(Self { child, leads_group })
+        Ok(Self { child, leads_group, farewell })
     }
 
     pub fn id(&self) -> u32 {
@@ -94,7 +101,7 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        self.signal(Signal::TERM);
+        self.signal(self.farewell);
         let deadline = Instant::now() + GRACE;
         while matches!(self.child.try_wait(), Ok(None)) && Instant::now() < deadline {
             sleep(TICK);

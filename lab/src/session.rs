@@ -12,13 +12,13 @@ use serde_json::Value;
 use crate::emulator::{self, Boot, Emulator, HYPERVISOR_LOG, LINUX_LOG, Machine, Module};
 use crate::images::Parts;
 use crate::logs::{Console, printable};
-use crate::{Cpu, Lab, Logs, process, progress};
+use crate::{Cpu, Lab, Loader, Logs, Platform, process, progress};
 
 /// How the hypervisor's last line starts when it gives up.
 pub const FATAL: &str = "holdfast: fatal: ";
 const LINUX_PANIC: &str = "Kernel panic - not syncing";
-/// Linux boots in seconds, so a machine that is silent for this long is stuck.
-const BOOT_TIME: Duration = Duration::from_secs(300);
+/// Linux boots in a minute even in Bochs, so a machine that is silent for this long is stuck.
+const BOOT_TIME: Duration = Duration::from_secs(900);
 /// dom0's memory, apart from its initramfs.
 const DOM0_BASE_MB: u64 = 256;
 
@@ -30,8 +30,13 @@ const LINUX_OPTIONS: &str = "rootfstype=ramfs cryptomgr.notests mitigations=off 
 /// The emulated host.
 #[derive(Clone, Debug)]
 pub struct HostOptions {
-    pub cpu: Cpu,
+    pub platform: Platform,
+    pub loader: Loader,
     pub cpus: u32,
+    /// All its RAM. By default, enough for dom0 and the guests.
+    pub memory_mb: Option<u64>,
+    /// By default, enough for what dom0 is given to hold.
+    pub dom0_mb: Option<u64>,
     /// Without it, Linux runs straight on the emulator.
     pub hypervisor: bool,
     pub time_limit: Duration,
@@ -46,8 +51,11 @@ pub struct HostOptions {
 impl Default for HostOptions {
     fn default() -> Self {
         Self {
-            cpu: Cpu::Amd,
+            platform: Platform::emulated(Cpu::Amd),
+            loader: Loader::Direct,
             cpus: 1,
+            memory_mb: None,
+            dom0_mb: None,
             hypervisor: true,
             time_limit: Duration::from_secs(3600),
             logs: None,
@@ -61,7 +69,8 @@ impl HostOptions {
     /// The command line of a Linux whose messages go to `console`.
     pub(crate) fn linux_cmdline(&self, console: &str) -> String {
         let level = if self.verbose { 7 } else { 5 };
-        format!("console={console} loglevel={level} {LINUX_OPTIONS}")
+        let more = self.devices().linux_options;
+        format!("console={console} loglevel={level} {LINUX_OPTIONS} {more}")
     }
 }
 
@@ -92,16 +101,19 @@ pub struct Session<'a> {
 
 impl Session<'_> {
     pub fn run(&self, lab: &Lab, streams: Streams) -> Result<Outcome> {
-        let (boot, memory_mb) = self.boot()?;
+        let (boot, needed_mb) = self.boot()?;
         let machine = Machine {
-            cpu: self.host.cpu,
+            platform: &self.host.platform,
+            loader: self.host.loader,
             without: &[],
+            strict_msrs: false,
             cpus: self.host.cpus,
-            memory_mb,
+            memory_mb: self.host.memory_mb.unwrap_or(needed_mb),
             boot,
             disks: self.disks,
             terminal: self.terminal,
             gdb: self.host.gdb.as_deref(),
+            verbose: self.host.verbose,
             time_limit: self.host.time_limit,
         };
         let logs = Logs::create(lab, self.host.logs.as_deref())?;
@@ -109,7 +121,7 @@ impl Session<'_> {
             Follower { host: self.host, streams, logs, reports: Vec::new(), booted: false };
         match &self.host.gdb {
             Some(socket) => progress(format_args!("waiting for gdb on {socket:?}")),
-            None => progress("booting in QEMU"),
+            None => progress(format_args!("booting in {}", self.host.platform)),
         }
         let status = Emulator::start(lab, &machine, &mut follower.logs)
             .and_then(|mut emulator| follower.follow(&mut emulator))
@@ -120,15 +132,22 @@ impl Session<'_> {
     /// Returns what to boot, and the memory that the machine needs.
     fn boot(&self) -> Result<(Boot, u64)> {
         let cmdline = self.host.linux_cmdline(emulator::LINUX_CONSOLE);
-        let cmdline = format!("{cmdline} LINK={}", self.host.cpu.link_terminal());
-        let (kernel, initramfs) = (self.parts.kernel.vmlinux(), self.initramfs.to_owned());
+        let cmdline = format!("{cmdline} LINK={}", self.host.devices().link);
+        // GRUB gets the kernel as a real server has it. Otherwise it is spared the unpacking.
+        let is_packed = self.host.loader != Loader::Direct
+            || (self.host.platform.is_bochs() && !self.host.hypervisor);
+        let kernel =
+            if is_packed { self.parts.kernel.bzimage() } else { self.parts.kernel.vmlinux() };
+        let initramfs = self.initramfs.to_owned();
         let Some(hypervisor) = self.parts.hypervisor() else {
             let cmdline = format!("{cmdline} NO_HYPERVISOR=1 GUEST=0");
             return Ok((Boot::Linux { kernel, cmdline, initramfs }, self.pool_mb));
         };
 
         // While Linux unpacks its initramfs it holds it twice.
-        let dom0_mb = (DOM0_BASE_MB + 2 * (initramfs.metadata()?.len() >> 20)).next_multiple_of(64);
+        let needed_mb = DOM0_BASE_MB + 2 * (initramfs.metadata()?.len() >> 20);
+        let dom0_mb = self.host.dom0_mb.unwrap_or(needed_mb.next_multiple_of(64));
+        ensure!(dom0_mb >= needed_mb, "dom0 needs at least --dom0-memory {needed_mb}");
         let level = if self.host.verbose { "debug" } else { "info" };
         let options = format!("dom0_mem={dom0_mb}M log={level} serial=com1");
         let modules = vec![

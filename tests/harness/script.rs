@@ -37,8 +37,11 @@ impl Script {
 
     /// A script with no flags but `--logs` and `--timeout`.
     pub fn named(name: &str) -> Self {
-        let command =
+        let mut command =
             Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts").join(name));
+        // The tests mean the same on every machine, unless KVM is asked for.
+        command
+            .env("HOLDFAST_ACCEL", std::env::var_os("HOLDFAST_ACCEL").unwrap_or("emulator".into()));
         let results = TempDir::with_prefix("holdfast-test-").unwrap();
         let logs = results.path().to_owned();
         Self { command, results, timeout_seconds: DEFAULT_TIMEOUT_SECONDS }.flag("--logs", logs)

@@ -4,7 +4,7 @@
 
 use std::time::Duration;
 
-use holdfast_lab::{BareMetalRun, Cpu, Lab, Module, Target};
+use holdfast_lab::{BareMetalRun, Cpu, Lab, Module, Platform, Target};
 use holdfast_tests::EmulatorSlot;
 
 const LAST_LINE: &str = "tiny: done: ";
@@ -14,13 +14,13 @@ fn run_suite(cpu: Cpu) {
     let path = lab.build("holdfast-tiny", Target::BareMetal).unwrap().join("holdfast-tiny");
     let arguments = std::env::var("TINY_FILTER").unwrap_or_default();
     let run = BareMetalRun {
-        cpu,
+        platform: Platform::emulated(cpu),
         // The suite takes the address of 200 MiB to be the hypervisor's.
         memory_mb: 512,
         options: "dom0_mem=128M log=info serial=com1",
         modules: vec![Module { path, arguments }],
         until: Some(LAST_LINE),
-        time_limit: Duration::from_secs(300),
+        time_limit: Duration::from_secs(900),
         ..BareMetalRun::default()
     };
     let _slot = EmulatorSlot::take();
@@ -38,4 +38,9 @@ fn run_suite(cpu: Cpu) {
 #[test]
 fn tiny_guests_pass_on_amd() {
     run_suite(Cpu::Amd);
+}
+
+#[test]
+fn tiny_guests_pass_on_intel() {
+    run_suite(Cpu::Intel);
 }

@@ -59,6 +59,16 @@ fn totals_that_could_not_be_written_are_refused_beforehand() {
 #[test]
 fn flags_that_cannot_be_honoured_are_refused() {
     assert_refused(Script::try_().after(1.0), "--after needs a --crash");
-    assert_refused(Script::try_().flag("--cpu", "intel"), "not supported");
+    let bochs = || Script::try_().flag("--cpu", "intel").flag("--accel", "emulator");
+    assert_refused(bochs().flag("--boot", "uefi"), "Bochs has no UEFI");
+    let disks = [(); 5].map(|()| Disk::blank(1));
+    assert_refused(disks.iter().fold(bochs(), Script::disk), "has room for 4");
     assert_refused(Script::try_().flag("--durability", "logged"), "not supported");
+}
+
+#[test]
+fn kvm_is_refused_for_a_vendor_that_this_machine_is_not() {
+    let is_intel = std::path::Path::new("/sys/module/kvm_intel").exists();
+    let other = Script::try_().flag("--cpu", if is_intel { "amd" } else { "intel" });
+    assert_refused(other.flag("--accel", "kvm"), "--accel kvm: this machine");
 }

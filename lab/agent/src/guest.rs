@@ -66,10 +66,14 @@ pub fn run(link: &Uplink, work: &Work) -> Result<()> {
 
 /// Returns the disk, or its partition that starts at this sector.
 fn device_at(sector: u64) -> Result<PathBuf> {
+    // Straight on Bochs, the disk is IDE.
+    let disk = if Path::new("/sys/block/sda").exists() { "sda" } else { "vda" };
     if sector == 0 {
-        return Ok("/dev/vda".into());
+        return Ok(Path::new("/dev").join(disk));
     }
-    for entry in fs::read_dir("/sys/block/vda").context("the guest has no disk")? {
+    for entry in
+        fs::read_dir(Path::new("/sys/block").join(disk)).context("the guest has no disk")?
+    {
         let entry = entry?;
         let start = fs::read_to_string(entry.path().join("start")).unwrap_or_default();
         if start.trim().parse() == Ok(sector) {

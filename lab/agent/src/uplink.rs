@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result};
 use holdfast_agent::link::{Event, Message};
 use rustix::fs::{Mode, OFlags};
+use rustix::io::retry_on_intr;
 use rustix::termios::{self, OptionalActions};
 
 /// A virtio console may appear some time after its driver has started.
@@ -35,7 +36,9 @@ impl Uplink {
 
     pub fn send(&self, message: &Message) -> Result<()> {
         let mut terminal = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        terminal.write_all(&message.encode()).context("cannot write to the link")
+        terminal.write_all(&message.encode()).context("cannot write to the link")?;
+        // A serial port is slow, and what the sender does next may end the machine.
+        Ok(retry_on_intr(|| termios::tcdrain(&*terminal))?)
     }
 
     pub fn event(&self, event: Event) -> Result<()> {

@@ -1,32 +1,37 @@
-//! QEMU's TCG, which emulates AMD-V with nested paging.
+//! QEMU: with KVM, or with its TCG, which emulates AMD-V with nested paging.
 
 use std::path::Path;
 use std::process::{Command, ExitStatus};
 
 use anyhow::Result;
 
-use super::{Boot, End, HYPERVISOR_LOG, LINUX_LOG, Machine};
+use super::{
+    Boot, Devices, End, HYPERVISOR_LOG, ISO_FILE, LINK_FILE, LINUX_LOG, Loader, Machine, alias,
+    disk_file,
+};
 
 /// The link is a virtio console, which is far faster than a serial port.
-pub const LINK_TERMINAL: &str = "/dev/hvc0";
-pub const LINK_FILE: &str = "link";
+pub const DEVICES: Devices =
+    Devices { link: "/dev/hvc0", terminal: "/dev/ttyS2", max_disks: 24, linux_options: "" };
+
+const UEFI_FIRMWARE: &str = "/usr/share/ovmf/OVMF.fd";
+
+/// What the machine needs beyond QEMU itself.
+pub fn packages(machine: &Machine) -> &'static [&'static str] {
+    if machine.loader == Loader::Uefi { &["ovmf"] } else { &[] }
+}
 
 /// Returns the command that runs `machine` in `directory`.
-pub fn command(machine: &Machine, directory: &Path, logs: &Path) -> Result<Command> {
-    // QEMU reads commas, colons and spaces in a path as syntax, so it is given only our own names.
-    let alias = |name: &str, path: &Path| -> Result<String> {
-        std::os::unix::fs::symlink(std::path::absolute(path)?, directory.join(name))?;
-        Ok(name.into())
-    };
+pub fn command(machine: &Machine, directory: &Path) -> Result<Command> {
     let mut qemu = Command::new("qemu-system-x86_64");
     qemu.current_dir(directory);
     qemu.args(["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"]);
     let without: String = machine.without.iter().map(|feature| format!(",-{feature}")).collect();
-    qemu.args(["-accel", "tcg", "-cpu", &format!("max{without}")]);
+    let accelerator = if machine.platform.kvm { "kvm" } else { "tcg" };
+    qemu.args(["-accel", accelerator, "-cpu", &format!("max{without}")]);
     qemu.args(["-smp", &machine.cpus.to_string(), "-m", &machine.memory_mb.to_string()]);
     qemu.args(["-device", "isa-debug-exit,iobase=0xf4,iosize=4"]);
 
-    alias("logs", logs)?;
     qemu.args(["-serial", &format!("file:logs/{HYPERVISOR_LOG}")]);
     qemu.args(["-serial", &format!("file:logs/{LINUX_LOG}")]);
     if machine.terminal {
@@ -35,8 +40,8 @@ pub fn command(machine: &Machine, directory: &Path, logs: &Path) -> Result<Comma
     qemu.args(["-chardev", &format!("file,id=link,path={LINK_FILE}")]);
     qemu.args(["-device", "virtio-serial-pci,max_ports=1", "-device", "virtconsole,chardev=link"]);
 
-    for (index, disk) in machine.disks.iter().enumerate() {
-        let name = alias(&format!("disk{index}"), disk)?;
+    for index in 0..machine.disks.len() {
+        let name = disk_file(index);
         // By default a full host disk would pause the machine for ever.
         qemu.args(["-drive", &format!("if=none,id={name},file={name},format=raw,werror=report")]);
         qemu.args(["-device", &format!("virtio-blk-pci,drive={name},serial={index}")]);
@@ -44,17 +49,26 @@ pub fn command(machine: &Machine, directory: &Path, logs: &Path) -> Result<Comma
     if let Some(socket) = machine.gdb {
         let parent = std::path::absolute(socket)?.with_file_name("");
         let name = socket.file_name().unwrap_or_default().to_string_lossy().replace(',', ",,");
-        let chardev = format!("socket,id=gdb,path={}/{name}", alias("gdb", &parent)?);
+        let chardev = format!("socket,id=gdb,path={}/{name}", alias(directory, "gdb", &parent)?);
         qemu.args(["-chardev", &format!("{chardev},server=on,wait=off")]);
         qemu.args(["-gdb", "chardev:gdb", "-S"]);
     }
 
+    if machine.loader == Loader::Uefi {
+        qemu.args(["-bios", UEFI_FIRMWARE]);
+    }
     match &machine.boot {
+        _ if machine.boots_from_iso() => {
+            // The firmware reads an IDE drive a word at a time, and this one by DMA.
+            qemu.args(["-drive", &format!("if=none,id=cd,file={ISO_FILE},media=cdrom,format=raw")]);
+            qemu.args(["-device", "virtio-scsi-pci", "-device", "scsi-cd,drive=cd,bootindex=0"]);
+        }
         Boot::Multiboot { kernel, options, modules } => {
-            qemu.args(["-kernel", &alias("hypervisor", kernel)?, "-append", options]);
+            qemu.args(["-kernel", alias(directory, "hypervisor", kernel)?, "-append", options]);
             let mut strings = Vec::new();
             for (index, module) in modules.iter().enumerate() {
-                let name = alias(&format!("module{index}"), &module.path)?;
+                let name = format!("module{index}");
+                alias(directory, &name, &module.path)?;
                 strings.push(format!("{name} {}", module.arguments).trim_end().replace(',', ",,"));
             }
             if !strings.is_empty() {
@@ -62,8 +76,8 @@ pub fn command(machine: &Machine, directory: &Path, logs: &Path) -> Result<Comma
             }
         }
         Boot::Linux { kernel, cmdline, initramfs } => {
-            qemu.args(["-kernel", &alias("kernel", kernel)?, "-append", cmdline]);
-            qemu.args(["-initrd", &alias("initramfs", initramfs)?]);
+            qemu.args(["-kernel", alias(directory, "kernel", kernel)?, "-append", cmdline]);
+            qemu.args(["-initrd", alias(directory, "initramfs", initramfs)?]);
         }
     }
     Ok(qemu)

@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use holdfast_lab::{Cpu, HostOptions};
+use anyhow::Result;
+use holdfast_lab::{Accel, Cpu, HostOptions, Loader, Platform};
 
 /// Longer than any run, and short enough to add to a clock.
 const MAX_SECONDS: f64 = 1e9;
@@ -11,9 +12,21 @@ const MAX_SECONDS: f64 = 1e9;
 #[derive(clap::Args)]
 #[command(next_help_heading = "The emulated host")]
 pub struct HostFlags {
-    /// Whose virtualization the processor has
-    #[arg(long, value_enum, default_value_t)]
-    cpu: Cpu,
+    /// Whose virtualization the processor has [default: amd, or under KVM this machine's]
+    #[arg(long, value_enum)]
+    cpu: Option<Cpu>,
+    /// auto is KVM where it offers nested virtualization, and else QEMU for amd and Bochs for intel
+    #[arg(long, value_enum, default_value_t, env = "HOLDFAST_ACCEL", hide_env_values = true)]
+    accel: Accel,
+    /// How the machine boots
+    #[arg(long, value_enum, value_name = "HOW", default_value_t)]
+    boot: Loader,
+    /// The machine's memory [default: enough for dom0 and the guests]
+    #[arg(long, value_name = "MB", value_parser = clap::value_parser!(u64).range(64..=1 << 20))]
+    host_memory: Option<u64>,
+    /// dom0's memory [default: enough for its files]
+    #[arg(long, value_name = "MB", value_parser = clap::value_parser!(u64).range(..=1 << 20), conflicts_with = "no_hypervisor")]
+    dom0_memory: Option<u64>,
     /// The number of processors
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=64))]
     cpus: u32,
@@ -35,19 +48,22 @@ pub struct HostFlags {
 }
 
 impl HostFlags {
-    pub fn options(self, interactive: bool) -> HostOptions {
+    pub fn options(self, interactive: bool) -> Result<HostOptions> {
         let day = Duration::from_secs(24 * 3600);
         let attended = interactive || self.gdb.is_some();
         let default_limit = if attended { day } else { HostOptions::default().time_limit };
-        HostOptions {
-            cpu: self.cpu,
+        Ok(HostOptions {
+            platform: Platform::choose(self.cpu, self.accel)?,
+            loader: self.boot,
+            memory_mb: self.host_memory,
+            dom0_mb: self.dom0_memory,
             cpus: self.cpus,
             hypervisor: !self.no_hypervisor,
             time_limit: self.timeout.unwrap_or(default_limit),
             logs: self.logs,
             verbose: self.verbose,
             gdb: self.gdb,
-        }
+        })
     }
 }
 

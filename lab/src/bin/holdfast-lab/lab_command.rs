@@ -38,7 +38,7 @@ pub struct Flags {
 pub fn run(flags: Flags) -> Result<u8> {
     if let Some(directory) = flags.export {
         process::catch_interrupts()?;
-        return Lab::open()?.export(&directory, flags.host.options(false).hypervisor).map(|()| 0);
+        return Lab::open()?.export(&directory, &flags.host.options(false)?).map(|()| 0);
     }
     let mut command = flags.run.map(OsString::into_vec);
     if command.is_none() && !io::stdin().is_terminal() {
@@ -47,7 +47,7 @@ pub fn run(flags: Flags) -> Result<u8> {
     // Not before, since nothing would notice a signal that is caught during the read.
     process::catch_interrupts()?;
     let run = Dom0Run {
-        host: flags.host.options(command.is_none()),
+        host: flags.host.options(command.is_none())?,
         command,
         files: flags.files,
         disks: flags.disk,

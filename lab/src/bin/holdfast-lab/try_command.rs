@@ -109,7 +109,7 @@ pub fn run(flags: Flags) -> Result<u8> {
     let is_demo = flags.ask_for_no_work();
     let data = format!("data={}", flags.mode.as_deref().unwrap_or("vma"));
     let run = GuestRun {
-        host: flags.host.options(false),
+        host: flags.host.options(false)?,
         disks: flags.disk,
         files: flags.files,
         command: flags.run.map(OsString::into_vec).unwrap_or_default(),
