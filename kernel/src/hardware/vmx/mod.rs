@@ -76,7 +76,9 @@ impl Vmx {
             return Err("this CPU's EPT lacks large pages or INVEPT");
         }
         // dom0's counters stop while a guest runs. They could store samples at its addresses.
-        let counters = (cpuid(0xa, 0).eax & 0xff >= 2).then_some(msr::PERF_GLOBAL_CTRL);
+        // Emulators can announce counters and lack the MSR, so CPUID is not asked.
+        let counters =
+            exceptions::try_read_msr(msr::PERF_GLOBAL_CTRL).map(|_| msr::PERF_GLOBAL_CTRL);
         let switched: Vec<u32> = msr::SYSCALL.into_iter().chain(counters).collect();
         let switching = Switching::detect(&switched)?;
         let mut msr_bitmaps = Box::new([MsrBitmap([0; _]), MsrBitmap([!0; _])]);

@@ -36,7 +36,7 @@ const GUEST_CR4: u64 = 0x77_0fff;
 const GUEST_EXCEPTION_EXITS: u64 = (1 << 1) | (1 << 17) | (1 << 18);
 /// A guest that is entered with interrupts off returns to dom0 after this many ticks of the TSC.
 /// A CPU lets dom0's interrupts end its run in any case, but Bochs 2.7 then holds them back.
-const TICKS_WITHOUT_INTERRUPTS: u32 = 1 << 20;
+const TICKS_WITHOUT_INTERRUPTS: u32 = 1 << 22;
 const EPT_FOUR_LEVELS: u64 = 3 << 3;
 
 pub struct VmxProcessor {
