@@ -73,6 +73,9 @@ impl Handover {
     }
 
     pub(crate) fn add_module(&mut self, range: Range<u64>, line: &str) -> Result<(), BootError> {
+        if range.end < range.start {
+            return Err(BootError::NotMultiboot);
+        }
         if self.modules.is_empty() {
             self.dom0_command_line = command_line(line)?;
         }

@@ -11,8 +11,9 @@ use holdfast_kernel::ranges::RangeSet;
 
 /// The boot code's own page tables reach this far.
 pub const FIRST_MAPPING_END: u64 = 4 * GIB;
-/// Journals hold frame numbers in 32 bits. RAM above this is left unused.
-const RAM_END: u64 = 8 << 40;
+/// RAM above this is left unused. The heap, which describes it, must fit into the 2 GiB that
+/// servers have below [`FIRST_MAPPING_END`], and leave some to dom0.
+pub const RAM_END: u64 = 1280 * GIB;
 const LARGE_PAGE: u64 = 2 * MIB;
 /// For the domains' own structures, and the CPUs' stacks.
 const HEAP_BASE: u64 = 8 * MIB;

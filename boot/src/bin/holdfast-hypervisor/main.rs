@@ -13,7 +13,7 @@ use core::ops::Range;
 use holdfast_boot::acpi::Tables;
 use holdfast_boot::firmware_area::FirmwareArea;
 use holdfast_boot::handover::{Handover, Region};
-use holdfast_boot::memory_plan::MemoryPlan;
+use holdfast_boot::memory_plan::{MemoryPlan, RAM_END};
 use holdfast_boot::options::Options;
 use holdfast_boot::{BootError, loader};
 use holdfast_kernel::CpuId;
@@ -67,6 +67,9 @@ fn boot(magic: u32, information: u32) -> Result<(&'static Hypervisor, StartMode)
 
     let firmware = FirmwareArea::reserve(&mut memory, &mut handover)?;
     let plan = MemoryPlan::new(&handover, image(), options.dom0_memory)?;
+    if handover.memory_map.iter().any(|it| { it.kind } == Region::RAM && it.range().end > RAM_END) {
+        log::warn!("RAM at addresses above {} GiB stays unused", RAM_END >> 30);
+    }
     // SAFETY: the plan gives the heap RAM of its own.
     unsafe { HEAP.start(plan.heap.clone()) };
     let vendor = hardware::detect_vendor().map_err(BootError::Unsupported)?;
