@@ -1,6 +1,6 @@
-//! What CPUID tells each domain. dom0 sees the real CPU, less virtualization. A guest sees only
-//! what is listed here, so that a feature of some later CPU stays hidden until its state is
-//! switched.
+//! What CPUID tells each domain. dom0 sees the real CPU, less virtualization and what would stay
+//! active outside dom0. A guest sees only what is listed here, so that a feature of some later
+//! CPU stays hidden until its state is switched.
 
 use crate::DomainId;
 use crate::hypervisor::Machine;
@@ -68,7 +68,27 @@ pub fn for_dom0(machine: Machine, leaf: u32, subleaf: u32, cr4: u64) -> CpuidRes
         CPUID_FIRST_BASE..HYPERVISOR_LEAVES_END => {
             holdfast_leaf(machine, leaf, CPUID_FIRST_BASE, None)
         }
-        _ => real_leaf(machine, leaf, subleaf, cr4),
+        _ => {
+            let real = real_leaf(machine, leaf, subleaf, cr4);
+            let [eax, ebx, ecx, edx] = unswitched_features(leaf, subleaf).map(bits);
+            result(real.eax & !eax, real.ebx & !ebx, real.ecx & !ecx, real.edx & !edx)
+        }
+    }
+}
+
+/// The features that dom0 would leave at work in the hypervisor and in guests, by register.
+fn unswitched_features(leaf: u32, subleaf: u32) -> [&'static [u32]; 4] {
+    match (leaf, subleaf) {
+        // The debug store. The CPU would write samples to dom0's addresses in any address space.
+        (1, _) => [&[], &[], &[2, 4], &[21]],
+        // MPX and Processor Trace; shadow stacks and supervisor keys; user interrupts, PCONFIG
+        // and branch tracking.
+        (7, 0) => [&[], &[14, 25], &[7, 31], &[5, 18, 20]],
+        // FRED.
+        (7, 1) => [&[17], &[], &[], &[]],
+        // Lightweight profiling.
+        (0x8000_0001, _) => [&[], &[], &[15], &[]],
+        _ => [&[]; 4],
     }
 }
 

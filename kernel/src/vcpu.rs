@@ -7,6 +7,8 @@ use crate::vendor::{Entry, Event, Exit, Processor};
 use alloc::boxed::Box;
 use core::arch::x86_64::CpuidResult;
 use guest_abi::Error;
+use guest_abi::vcpu::Registers;
+use x86_64::registers::rflags::RFlags;
 
 /// A vCPU and the event that it takes next.
 pub struct Vcpu {
@@ -21,12 +23,22 @@ impl Vcpu {
         Self { processor, event: None, triple_fault: false }
     }
 
+    /// Runs the vCPU until it exits, and does what needs nothing but the vCPU itself.
     pub fn run(&mut self, entry: Entry) -> Exit {
         if core::mem::take(&mut self.triple_fault) {
             return Exit::TripleFault;
         }
         let (exit, interrupted) = self.processor.run(Entry { event: self.event, ..entry });
         self.event = interrupted;
+        match exit {
+            Exit::Emulated => self.skip_instruction(),
+            Exit::Int1 => {
+                self.skip_instruction();
+                self.raise(Event::DEBUG);
+            }
+            Exit::Exception(exception) => self.raise(exception),
+            _ => {}
+        }
         exit
     }
 
@@ -40,10 +52,27 @@ impl Vcpu {
         self.event = Some(if double { Event::DOUBLE_FAULT } else { exception });
     }
 
+    /// Goes on after the instruction that exited.
+    pub fn skip_instruction(&mut self) {
+        let rip = self.processor.instruction_end();
+        self.retire(Registers { rip, ..self.processor.registers() });
+    }
+
+    /// Does what a CPU does after an instruction that leaves this RIP and these flags.
+    pub fn retire(&mut self, Registers { rip, rflags, code_bits, .. }: Registers) {
+        // VT-x refuses to enter other than 64-bit code with a longer RIP.
+        let rip = if code_bits == 64 { rip } else { rip & 0xffff_ffff };
+        self.processor.jump(rip, rflags & !RFlags::RESUME_FLAG.bits());
+        if rflags & RFlags::TRAP_FLAG.bits() != 0 {
+            self.processor.note_single_step();
+            self.raise(Event::DEBUG);
+        }
+    }
+
     /// Ends the instruction that exited: well, or with #GP.
     fn finish(&mut self, outcome: Option<()>) {
         match outcome {
-            Some(()) => self.processor.skip_instruction(),
+            Some(()) => self.skip_instruction(),
             None => self.raise(Event::GENERAL_PROTECTION),
         }
     }

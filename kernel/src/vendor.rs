@@ -1,7 +1,7 @@
 //! What the hypervisor needs from a CPU, in terms that fit AMD-V and VT-x alike.
 
 use crate::frames::Pool;
-use crate::nested_table::LeafBits;
+use crate::nested_table::{LeafBits, PageSize};
 use crate::{CpuId, MachineFrame};
 use alloc::boxed::Box;
 use core::arch::x86_64::CpuidResult;
@@ -11,6 +11,7 @@ use guest_abi::vcpu::Registers;
 
 /// The parts of a physical CPU that are the same on both vendors.
 pub trait Host: Sync {
+    /// Zeroes if the CPU does not have the leaf.
     fn cpuid(&self, leaf: u32, subleaf: u32) -> CpuidResult;
 
     fn tsc(&self) -> u64;
@@ -47,6 +48,9 @@ pub trait Vendor: Sync {
 
     /// The leaf bits for a guest's RAM.
     fn guest_leaf_bits(&self) -> LeafBits;
+
+    /// The largest page with which a guest's RAM may be mapped.
+    fn guest_page_size(&self) -> PageSize;
 
     /// The leaf bits for dom0's view of these machine addresses, or `None` if they cannot
     /// be one page.
@@ -108,8 +112,11 @@ pub trait Processor: Send {
     /// Goes on at `rip`, as after an instruction that left these flags.
     fn jump(&mut self, rip: u64, rflags: u64);
 
-    /// Goes on after the instruction that caused the last exit.
-    fn skip_instruction(&mut self);
+    /// RIP plus the length of the instruction that caused the last exit.
+    fn instruction_end(&self) -> u64;
+
+    /// Has DR6 say that a single step is the cause of the next #DB.
+    fn note_single_step(&mut self);
 
     fn interrupts_enabled(&self) -> bool;
 
@@ -161,6 +168,7 @@ impl Event {
     pub const DOUBLE_FAULT: Self = Self::Exception { vector: 8, error_code: Some(0) };
     pub const GENERAL_PROTECTION: Self = Self::Exception { vector: 13, error_code: Some(0) };
     pub const ALIGNMENT_CHECK: Self = Self::Exception { vector: 17, error_code: Some(0) };
+    pub const MACHINE_CHECK: Self = Self::Exception { vector: 18, error_code: None };
 }
 
 /// Why a vCPU stopped running.
@@ -168,8 +176,14 @@ impl Event {
 pub enum Exit {
     /// Nothing is left to do: a window opened, or the vendor's module dealt with it.
     Handled,
+    /// The vendor's module has carried the instruction out, but for moving on to the next.
+    Emulated,
+    /// The vCPU executes `int1`, whose #DB comes after it.
+    Int1,
     /// The machine has an interrupt or NMI for dom0.
     HostInterrupt,
+    /// The CPU found a hardware error while it ran a guest.
+    MachineCheck,
     /// The vCPU must take this exception, or this NMI of the machine's.
     Exception(Event),
     Hypercall,

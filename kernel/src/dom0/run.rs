@@ -33,8 +33,9 @@ impl Hypervisor {
         let vcpu = &mut cpu.dom0;
         let exit = vcpu.run(Entry { flush_tlb, ..Entry::default() });
         match exit {
-            Exit::Handled | Exit::HostInterrupt | Exit::TripleFault => {}
-            Exit::Exception(exception) => vcpu.raise(exception),
+            Exit::Handled | Exit::Emulated | Exit::Int1 | Exit::Exception(_) => {}
+            Exit::HostInterrupt | Exit::TripleFault => {}
+            Exit::MachineCheck => vcpu.raise(Event::MACHINE_CHECK),
             Exit::Hypercall => {
                 if let Some(call) = vcpu.begin_hypercall() {
                     let result = hypercall::from_dom0(self, cpu, call);

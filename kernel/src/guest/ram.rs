@@ -17,6 +17,7 @@ pub struct GuestRam {
     pub(super) domain: DomainId,
     pub(super) table: NestedTable,
     leaf_bits: LeafBits,
+    page_size: PageSize,
     frames: u64,
     /// The frames after these are only promised.
     populated: u64,
@@ -28,8 +29,8 @@ impl GuestRam {
         let Machine { pool, vendor, .. } = machine;
         let table = NestedTable::new(pool)?;
         pool.promise(frames)?;
-        let leaf_bits = vendor.guest_leaf_bits();
-        Ok(Self { pool, domain, table, leaf_bits, frames, populated: 0, released: 0 })
+        let (leaf_bits, page_size) = (vendor.guest_leaf_bits(), vendor.guest_page_size());
+        Ok(Self { pool, domain, table, leaf_bits, page_size, frames, populated: 0, released: 0 })
     }
 
     pub fn root(&self) -> MachineFrame {
@@ -50,8 +51,9 @@ impl GuestRam {
         let step_end = self.frames.min(self.populated + FRAMES_PER_STEP);
         while self.populated < step_end {
             let page = nth_page(self.populated);
-            let fits =
-                page.0.is_multiple_of(LARGE_FRAMES) && self.frames - self.populated >= LARGE_FRAMES;
+            let fits = self.page_size != PageSize::Small
+                && page.0.is_multiple_of(LARGE_FRAMES)
+                && self.frames - self.populated >= LARGE_FRAMES;
             let (first, size) = match fits.then(|| self.pool.take_large(owner)).flatten() {
                 Some(first) => (first, PageSize::Large),
                 None => (self.pool.take(owner), PageSize::Small),

@@ -15,12 +15,15 @@ use alloc::boxed::Box;
 use core::ops::ControlFlow::{self, Break, Continue};
 use core::sync::atomic::Ordering::Relaxed;
 use guest_abi::control::{CREATE_LOG_WILD_WRITES, STOP_TRIPLE_FAULT, WildWrite};
-use guest_abi::vcpu::{self as abi, Run};
+use guest_abi::vcpu::{self as abi, Registers, Run};
 use guest_abi::{Error, PAGE_SIZE};
 use vm_journal::Fault;
 
 /// CF, PF, AF, ZF, SF and OF.
 const ARITHMETIC_FLAGS: u64 = 0x8d5;
+/// Some exits rank above the machine's interrupts. However a guest may chain those, it cannot keep
+/// the CPU for more than this many.
+const EXITS_PER_TURN: usize = 256;
 
 /// The part of a guest's vCPU that only the CPU running it touches.
 pub struct GuestVcpu {
@@ -52,11 +55,8 @@ pub fn run_vcpu(hypervisor: &Hypervisor, cpu: &mut Cpu, run: &mut Run) -> Result
     let started = host.tsc();
     let mut turn = Turn { hypervisor, domain, index, guest, cpu, run };
     turn.resume();
-    turn.run.exit = loop {
-        if let Break(exit) = turn.step() {
-            break exit;
-        }
-    };
+    let exit = (0..EXITS_PER_TURN).try_for_each(|_| turn.step());
+    turn.run.exit = exit.break_value().unwrap_or(abi::EXIT_YIELD);
     domain.cpu_ticks.fetch_add(host.tsc().saturating_sub(started), Relaxed);
     guest.vcpu.processor.unload();
     cpu.dom0.processor.load(cpu.id);
@@ -87,10 +87,10 @@ impl Turn<'_> {
             *rax = kept | (run.data & low_bytes(size));
         }
         if run.flags & abi::RUN_SET_REGISTERS != 0 {
-            let system_flags = vcpu.processor.registers().rflags & !ARITHMETIC_FLAGS;
-            let rflags = system_flags | (run.registers.rflags & ARITHMETIC_FLAGS);
-            *vcpu.processor.general() = run.registers.general;
-            vcpu.processor.jump(run.registers.rip, rflags);
+            let (old, new) = (vcpu.processor.registers(), &run.registers);
+            let rflags = (old.rflags & !ARITHMETIC_FLAGS) | (new.rflags & ARITHMETIC_FLAGS);
+            *vcpu.processor.general() = new.general;
+            vcpu.retire(Registers { rip: new.rip, rflags, ..old });
         }
         if run.flags & abi::RUN_FAULT != 0 {
             vcpu.raise(Event::GENERAL_PROTECTION);
@@ -179,9 +179,13 @@ impl Turn<'_> {
         let msrs = Msrs { host: machine.host, domain, vcpu: self.index };
         let vcpu = &mut self.guest.vcpu;
         match exit {
-            Exit::Handled => {}
+            Exit::Handled | Exit::Emulated | Exit::Int1 | Exit::Exception(_) => {}
             Exit::HostInterrupt => return Break(abi::EXIT_YIELD),
-            Exit::Exception(exception) => vcpu.raise(exception),
+            // Only dom0 can read and clear the error, and until it has, the next resets the machine.
+            Exit::MachineCheck => {
+                self.cpu.dom0.raise(Event::MACHINE_CHECK);
+                return Break(abi::EXIT_YIELD);
+            }
             Exit::Hypercall => {
                 if let Some(call) = vcpu.begin_hypercall() {
                     return self.hypercall(call);
@@ -201,10 +205,10 @@ impl Turn<'_> {
                 allowed.then(|| machine.host.set_xcr0(value))?
             }),
             Exit::Halt => {
-                vcpu.processor.skip_instruction();
+                vcpu.skip_instruction();
                 let activity = &mut domain.signals.inbox(self.index).activity;
-                // An INIT may have come in meanwhile.
-                if *activity == Activity::Running {
+                // An INIT may have come in meanwhile, and a single step ends the halt.
+                if *activity == Activity::Running && vcpu.event.is_none() {
                     *activity = Activity::Halted;
                 }
             }
@@ -232,10 +236,10 @@ impl Turn<'_> {
     }
 
     fn port(&mut self, port: u16, size: u8, write: bool) -> Next {
-        let processor = &mut self.guest.vcpu.processor;
+        let vcpu = &mut self.guest.vcpu;
         (self.run.address, self.run.size) = (port.into(), size.into());
-        self.run.data = if write { processor.general()[RAX] & low_bytes(size) } else { 0 };
-        processor.skip_instruction();
+        self.run.data = if write { vcpu.processor.general()[RAX] & low_bytes(size) } else { 0 };
+        vcpu.skip_instruction();
         self.guest.awaited_read = (!write).then_some(size);
         Break(if write { abi::EXIT_PORT_WRITE } else { abi::EXIT_PORT_READ })
     }

@@ -2,11 +2,12 @@
 //! and some MSRs. The hypervisor uses none of it, so it moves only when one domain takes a CPU
 //! over from another.
 
+use super::flaws::Flaws;
 use super::page::Page;
-use super::{cpuid, has_bit, msr};
+use super::{has_bit, msr};
 use crate::cpuid::GUEST_XCR0;
 use crate::frames::Pool;
-use crate::vendor::Role;
+use crate::vendor::{Host, Role};
 use arrayvec::ArrayVec;
 use core::arch::asm;
 use guest_abi::Error;
@@ -24,44 +25,34 @@ const MXCSR_INDEX: usize = 6;
 pub struct Switching {
     xsave_components: u64,
     msrs: ArrayVec<u32, MAX_MSRS>,
-    has_predictor_barrier: bool,
-    /// The CPU has IBRS, and does not turn it on for the hypervisor by itself.
-    needs_ibrs: bool,
-    has_cache_flush: bool,
-    clears_buffers: bool,
+    pub flaws: Flaws,
 }
 
 impl Switching {
     /// `vendor_msrs` are further MSRs that the vendor's hardware leaves alone.
-    pub fn detect(vendor_msrs: &[u32]) -> Result<Self, &'static str> {
-        if !has_bit(cpuid(1, 0).ecx, 26) {
+    pub fn detect(host: &dyn Host, vendor_msrs: &[u32]) -> Result<Self, &'static str> {
+        if !has_bit(host.cpuid(1, 0).ecx, 26) {
             return Err("this CPU has no XSAVE");
         }
-        let (intel, amd) = (cpuid(7, 0).edx, cpuid(0x8000_0008, 0).ebx);
+        let flaws = Flaws::detect(host);
         let optional = [
-            (msr::TSC_AUX, has_bit(cpuid(0x8000_0001, 0).edx, 27)),
-            (msr::SPEC_CTRL, has_bit(intel, 26) || has_bit(amd, 14) || has_bit(amd, 24)),
-            (msr::XSS, has_bit(cpuid(0xd, 1).eax, 3)),
+            (msr::TSC_AUX, has_bit(host.cpuid(0x8000_0001, 0).edx, 27)),
+            (msr::SPEC_CTRL, flaws.has_spec_ctrl),
+            (msr::XSS, has_bit(host.cpuid(0xd, 1).eax, 3)),
         ];
         let present = optional.into_iter().filter_map(|(msr, present)| present.then_some(msr));
-        // ARCH_CAPABILITIES says which flaws a CPU is free of.
-        let free_of = if has_bit(intel, 29) { msr::read(0x10a) } else { 0 };
         Ok(Self {
-            xsave_components: u64::from(cpuid(0xd, 0).eax) & GUEST_XCR0,
+            xsave_components: u64::from(host.cpuid(0xd, 0).eax) & GUEST_XCR0,
             msrs: present.chain(vendor_msrs.iter().copied()).collect(),
-            has_predictor_barrier: has_bit(intel, 26) || has_bit(amd, 12),
-            needs_ibrs: (has_bit(intel, 26) || has_bit(amd, 14))
-                && !super::svm::has_automatic_ibrs(),
-            has_cache_flush: has_bit(intel, 28) && !has_bit(free_of, 0),
-            clears_buffers: has_bit(intel, 10),
+            flaws,
         })
     }
 
     /// The MSRs that a guest may use without an exit, besides the vendor's own.
     pub fn guest_msrs(&self) -> impl Iterator<Item = u32> + '_ {
-        let dom0_only = [msr::XSS, msr::PERF_GLOBAL_CTRL];
+        let dom0_only = [msr::XSS, msr::PERF_GLOBAL_CTRL, msr::DEBUGCTL];
         let switched = self.msrs.iter().copied().filter(move |number| !dom0_only.contains(number));
-        let barrier = self.has_predictor_barrier.then_some(msr::PRED_CMD);
+        let barrier = self.flaws.has_predictor_barrier.then_some(msr::PRED_CMD);
         switched.chain(barrier).chain(msr::IN_CONTROL_BLOCK).chain(msr::SYSCALL)
     }
 
@@ -76,24 +67,6 @@ impl Switching {
             Cr4::update(|flags| flags.insert(Cr4Flags::OSFXSR | Cr4Flags::OSXSAVE));
         }
     }
-
-    /// Keeps the next domain from steering on, or reading, what the last left in the branch
-    /// predictors, the first-level cache and the CPU's buffers.
-    fn barrier(&self) {
-        const ANY_DATA_SELECTOR: &u16 = &super::DATA_SELECTOR;
-        // SAFETY: the CPU has each command that is given, and none changes visible state.
-        unsafe {
-            if self.has_predictor_barrier {
-                msr::write(msr::PRED_CMD, 1);
-            }
-            if self.has_cache_flush {
-                msr::write(msr::FLUSH_CMD, 1);
-            }
-            if self.clears_buffers {
-                asm!("verw [{}]", in(reg) ANY_DATA_SELECTOR, options(nostack, readonly));
-            }
-        }
-    }
 }
 
 /// One vCPU's share of that state.
@@ -104,7 +77,7 @@ pub struct Context {
     xcr0: u64,
     debug_addresses: [u64; 4],
     msr_values: [u64; MAX_MSRS],
-    needs_ibrs: bool,
+    role: Role,
     /// The vCPU's SPEC_CTRL, while the hypervisor's own is in the CPU.
     spec_ctrl: Option<u64>,
 }
@@ -124,7 +97,7 @@ impl Context {
             xcr0: XCR0_AT_RESET,
             debug_addresses: [0; 4],
             msr_values: [0; MAX_MSRS],
-            needs_ibrs: switching.needs_ibrs && role == Role::Guest,
+            role,
             spec_ctrl: None,
         })
     }
@@ -135,7 +108,7 @@ impl Context {
     pub fn run<T>(&mut self, enter: impl FnOnce() -> T) -> T {
         self.put_spec_ctrl_back();
         let result = enter();
-        if self.needs_ibrs {
+        if self.switching.flaws.needs_ibrs && self.role == Role::Guest {
             let own = *self.spec_ctrl.insert(msr::read(msr::SPEC_CTRL));
             // SAFETY: the CPU has the bit. Older ones need the write even if it is set already.
             unsafe { msr::write(msr::SPEC_CTRL, own | SPEC_CTRL_IBRS) };
@@ -171,9 +144,10 @@ impl Context {
     pub fn restore(&self) {
         let components = self.switching.xsave_components;
         set_xcr0(components);
-        // SAFETY: the area is in its initial state, or as XSAVE wrote it.
+        // SAFETY: the area is in its initial state, or as XSAVE wrote it. AMD's older CPUs do
+        // not restore the last x87 instruction's addresses, so those are cleared first.
         unsafe {
-            asm!("xrstor64 [{}]", in(reg) self.xsave_area.as_ptr(),
+            asm!("fninit", "xrstor64 [{}]", in(reg) self.xsave_area.as_ptr(),
                 in("eax") components as u32, in("edx") 0, options(nostack, preserves_flags));
         }
         set_xcr0(self.xcr0);
@@ -189,7 +163,7 @@ impl Context {
                 unsafe { msr::write(number, value) };
             }
         }
-        self.switching.barrier();
+        self.switching.flaws.barrier(self.role);
     }
 }
 

@@ -7,6 +7,7 @@ pub mod apic;
 mod context;
 mod event;
 pub mod exceptions;
+mod flaws;
 pub mod heap;
 mod msr;
 mod page;
@@ -38,7 +39,11 @@ pub struct ThisCpu;
 
 impl Host for ThisCpu {
     fn cpuid(&self, leaf: u32, subleaf: u32) -> CpuidResult {
-        __cpuid_count(leaf, subleaf)
+        // Intel's CPUs would answer with their last leaf.
+        match leaf <= __cpuid_count(leaf & 0x8000_0000, 0).eax {
+            true => __cpuid_count(leaf, subleaf),
+            false => CpuidResult { eax: 0, ebx: 0, ecx: 0, edx: 0 },
+        }
     }
 
     fn tsc(&self) -> u64 {
@@ -64,12 +69,8 @@ impl Host for ThisCpu {
     }
 }
 
-/// A CPUID leaf, or zeroes if the CPU does not have it.
 fn cpuid(leaf: u32, subleaf: u32) -> CpuidResult {
-    match leaf <= __cpuid_count(leaf & 0x8000_0000, 0).eax {
-        true => __cpuid_count(leaf, subleaf),
-        false => CpuidResult { eax: 0, ebx: 0, ecx: 0, edx: 0 },
-    }
+    ThisCpu.cpuid(leaf, subleaf)
 }
 
 fn has_bit(register: impl Into<u64>, bit: u32) -> bool {
@@ -81,7 +82,7 @@ pub fn detect_vendor() -> Result<&'static dyn Vendor, &'static str> {
     if svm::is_offered() {
         Ok(Box::leak(Box::new(svm::Svm::new()?)))
     } else if vmx::is_offered() {
-        Ok(Box::leak(Box::new(vmx::Vmx::new()?)))
+        Ok(Box::leak(Box::new(vmx::Vmx::new(&ThisCpu)?)))
     } else {
         Err("this CPU has no hardware virtualization (AMD-V or VT-x), or the firmware hides it")
     }

@@ -6,6 +6,7 @@ pub const APIC_BASE: u32 = 0x1b;
 pub const SPEC_CTRL: u32 = 0x48;
 pub const PRED_CMD: u32 = 0x49;
 pub const FLUSH_CMD: u32 = 0x10b;
+pub const DEBUGCTL: u32 = 0x1d9;
 pub const PAT: u32 = 0x277;
 pub const PERF_GLOBAL_CTRL: u32 = 0x38f;
 pub const XSS: u32 = 0xda0;

@@ -6,6 +6,7 @@ use x86_64::registers::control::{Cr0Flags, Cr4Flags, EferFlags};
 
 pub const RFLAGS_AT_RESET: u64 = 2;
 pub const DR6_AT_RESET: u64 = 0xffff_0ff0;
+pub const DR6_SINGLE_STEP: u64 = 1 << 14;
 pub const DR7_AT_RESET: u64 = 0x400;
 
 /// A segment register with its hidden part.

@@ -22,7 +22,8 @@ macro_rules! load_vcpu_registers {
     };
 }
 
-/// Takes the pointer off the stack, and leaves it in `rdi`.
+/// Takes the pointer off the stack, and leaves it in `rdi`. The vCPU's values are wiped, so that
+/// no mispredicted branch of the hypervisor's finds them.
 macro_rules! store_vcpu_registers {
     () => {
         "xchg rdi, [rsp]
@@ -31,7 +32,10 @@ macro_rules! store_vcpu_registers {
          .irp n, 8, 9, 10, 11, 12, 13, 14, 15
          mov [rdi + \\n*8], r\\n
          .endr
-         pop qword ptr [rdi + 7*8]"
+         pop qword ptr [rdi + 7*8]
+         .irp register, ebx, edx, ebp, esi, r8d, r9d, r10d, r11d, r12d, r13d, r14d, r15d
+         xor \\register, \\register
+         .endr"
     };
 }
 

@@ -62,6 +62,20 @@ fn guest_sees_no_feature_whose_state_is_not_switched() {
 }
 
 #[test]
+fn dom0_sees_no_feature_that_would_stay_at_work_outside_it() {
+    let rig = Rig::new();
+    for (name, leaf, subleaf, register, bit) in [
+        ("debug store", 1, 0, 3, 21),
+        ("processor trace", 7, 0, 1, 25),
+        ("shadow stacks", 7, 0, 2, 7),
+        ("FRED", 7, 1, 0, 17),
+    ] {
+        let features = registers(for_dom0(rig.hypervisor.machine, leaf, subleaf, !0))[register];
+        assert!(features & (1 << bit) == 0 && features.count_zeros() < 5, "{name}");
+    }
+}
+
+#[test]
 fn guest_sees_its_own_topology() {
     let rig = Rig::new();
     assert_eq!(guest(&rig, 1, 0, 0)[1] >> 24, 2);

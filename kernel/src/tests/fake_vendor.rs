@@ -5,7 +5,7 @@
 
 use super::fake_host::{CPUS, FakeHost};
 use crate::frames::Pool;
-use crate::nested_table::LeafBits;
+use crate::nested_table::{LeafBits, PageSize};
 use crate::ram::Ram;
 use crate::vendor::{Entry, Event, Exit, Processor, Role, StartMode, Vendor};
 use crate::{CpuId, MachineFrame};
@@ -14,7 +14,7 @@ use core::ops::Range;
 use guest_abi::Error;
 use guest_abi::vcpu::Registers;
 use std::collections::{HashMap, VecDeque};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -43,6 +43,9 @@ pub struct State {
     pub program: VecDeque<Instruction>,
     pub ring: u32,
     pub code_bits: u32,
+    pub rflags: u64,
+    /// Where the last instruction that exited has led.
+    pub jumped_to: u64,
     pub interrupts_enabled: bool,
     pub started_in: Option<StartMode>,
     pub general: [u64; 16],
@@ -97,11 +100,13 @@ pub struct FakeVendor {
     tlbs: [Mutex<Tlb>; CPUS],
     /// The scripts of the vCPUs made since a test last took them.
     pub new_scripts: Mutex<Vec<Script>>,
+    pub small_pages_only: AtomicBool,
 }
 
 impl FakeVendor {
     pub fn new(ram: Ram, host: &'static FakeHost) -> Self {
-        Self { ram, host, tlbs: Default::default(), new_scripts: Default::default() }
+        let (tlbs, new_scripts, small_pages_only) = Default::default();
+        Self { ram, host, tlbs, new_scripts, small_pages_only }
     }
 }
 
@@ -150,6 +155,10 @@ impl Vendor for FakeVendor {
 
     fn guest_leaf_bits(&self) -> LeafBits {
         LeafBits(6 << 3)
+    }
+
+    fn guest_page_size(&self) -> PageSize {
+        if self.small_pages_only.load(SeqCst) { PageSize::Small } else { PageSize::Large }
     }
 
     fn dom0_leaf_bits(&self, _addresses: Range<u64>) -> Option<LeafBits> {
@@ -255,8 +264,14 @@ impl FakeProcessor {
             }
             Instruction::CutDeliveryShort(_) => panic!("no event was being delivered"),
         }
-        self.skip_instruction();
+        self.end_instruction();
         Ok(())
+    }
+
+    fn end_instruction(&mut self) {
+        let state = &mut *self.script.state();
+        state.program.pop_front();
+        (state.unfinished, state.general) = (false, self.general);
     }
 
     fn deliver(&mut self, event: Event) -> Result<(), Exit> {
@@ -319,19 +334,27 @@ impl Processor for FakeProcessor {
     }
 
     fn registers(&self) -> Registers {
-        let State { ring, code_bits, .. } = *self.script.state();
-        Registers { general: self.general, rip: RIP, ring, code_bits, ..Registers::default() }
+        let State { ring, code_bits, rflags, .. } = *self.script.state();
+        Registers {
+            general: self.general,
+            rip: RIP,
+            rflags,
+            ring,
+            code_bits,
+            ..Registers::default()
+        }
     }
 
-    fn jump(&mut self, _rip: u64, _rflags: u64) {
-        self.skip_instruction();
+    fn jump(&mut self, rip: u64, _rflags: u64) {
+        self.script.state().jumped_to = rip;
+        self.end_instruction();
     }
 
-    fn skip_instruction(&mut self) {
-        let state = &mut *self.script.state();
-        state.program.pop_front();
-        (state.unfinished, state.general) = (false, self.general);
+    fn instruction_end(&self) -> u64 {
+        RIP + 2
     }
+
+    fn note_single_step(&mut self) {}
 
     fn interrupts_enabled(&self) -> bool {
         self.script.state().interrupts_enabled

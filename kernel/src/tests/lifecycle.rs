@@ -140,3 +140,16 @@ fn stop_returns_only_when_a_running_vcpu_has_left_the_guest() {
         assert_eq!((run.exit, run.data), (EXIT_STOPPED, STOP_WATCHDOG.into()));
     }
 }
+
+#[test]
+fn guest_gets_large_pages_unless_the_vendor_forbids_them() {
+    let rig = Rig::new();
+    let (cpu, pool) = (&mut rig.cpu(0), rig.hypervisor.machine.pool);
+    let tables = [false, true].map(|small| {
+        rig.vendor.small_pages_only.store(small, SeqCst);
+        let before = pool.frames_owned_by(Owner::Hypervisor) as u64;
+        Guest::build::<1>(cpu, description());
+        pool.frames_owned_by(Owner::Hypervisor) as u64 - before
+    });
+    assert_eq!(tables[1] - tables[0], GUEST_FRAMES / 512);
+}

@@ -1,7 +1,7 @@
 //! Host tests: the real hypervisor over fake RAM and a fake CPU.
 
-mod fake_host;
-mod fake_ram;
+pub mod fake_host;
+pub mod fake_ram;
 mod fake_vendor;
 mod guest;
 mod rig;

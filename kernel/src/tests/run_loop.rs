@@ -192,3 +192,46 @@ fn state_that_the_cpu_refuses_stops_the_guest_and_no_other() {
     assert_eq!(run.registers.rip, RIP);
     assert_eq!([sibling, other].map(|vcpu| vcpu.run(cpu).exit), [EXIT_STOPPED, EXIT_YIELD]);
 }
+
+#[test]
+fn rip_wraps_outside_64_bit_code() {
+    let rig = Rig::new();
+    let cpu = &mut rig.cpu(0);
+    for (code_bits, next) in [(64, RIP + 2), (32, (RIP + 2) & 0xffff_ffff)] {
+        cpu.script.state().code_bits = code_bits;
+        cpu.execute(Instruction::Trap(Exit::Cpuid, [0; 16]));
+        assert_eq!(cpu.script.state().jumped_to, next);
+    }
+}
+
+#[test]
+fn single_step_ends_a_halt_and_follows_what_dom0_carries_out() {
+    let rig = Rig::new();
+    let cpu = &mut rig.cpu(0);
+    let [guest] = Guest::start(cpu);
+    guest.script.state().rflags = 1 << 8;
+    assert_eq!(guest.trap(cpu, Exit::Halt).exit, EXIT_YIELD);
+    let run = guest.execute(cpu, Instruction::Load(0xfec0_0010));
+    cpu.run(Run { flags: RUN_SET_REGISTERS, ..run }).unwrap();
+    assert_eq!(guest.script.take_events(), [Event::DEBUG; 2]);
+}
+
+#[test]
+fn exits_that_never_let_an_interrupt_in_still_end_the_turn() {
+    let rig = Rig::new();
+    let cpu = &mut rig.cpu(0);
+    let [guest] = Guest::start(cpu);
+    (0..10_000).for_each(|_| guest.script.push(Instruction::Trap(Exit::Emulated, [0; 16])));
+    assert_eq!(guest.run(cpu).exit, EXIT_YIELD);
+    assert!(guest.script.state().program.len() > 9000);
+}
+
+#[test]
+fn machine_check_in_a_guest_goes_to_dom0() {
+    let rig = Rig::new();
+    let cpu = &mut rig.cpu(0);
+    let [guest] = Guest::start(cpu);
+    guest.script.push(Instruction::Trap(Exit::MachineCheck, [0; 16]));
+    assert_eq!(guest.run(cpu).exit, EXIT_YIELD);
+    assert_eq!(cpu.script.take_events(), [Event::MACHINE_CHECK]);
+}

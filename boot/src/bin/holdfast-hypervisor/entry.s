@@ -4,7 +4,7 @@
 .set MULTIBOOT1_FLAGS, 0x00010003   /* aligned modules, a memory map, and the addresses below */
 .set MULTIBOOT2_MAGIC, 0xe85250d6
 .set CR0_PE_ET_NE_WP_PG, 0x80010031
-.set CR4_PAE, 0x20
+.set CR4_PAE_MCE, 0x60
 .set MSR_EFER, 0xc0000080
 .set EFER_LME_NXE, 0x900
 .set TABLE, 0x3                     /* present and writable */
@@ -12,7 +12,7 @@
 
 /* From real or protected mode. A far jump to the 64-bit code segment must follow. */
 .macro enter_long_mode
-    mov $CR4_PAE, %eax
+    mov $CR4_PAE_MCE, %eax
     mov %eax, %cr4
     mov $root_table, %eax
     mov %eax, %cr3

@@ -31,11 +31,6 @@ pub fn is_offered() -> bool {
     has_bit(cpuid(0x8000_0001, 0).ecx, CPUID_SVM)
 }
 
-/// With automatic IBRS, no domain can steer the hypervisor's indirect branches.
-pub fn has_automatic_ibrs() -> bool {
-    has_bit(cpuid(0x8000_0021, 0).eax, 8)
-}
-
 pub struct Svm {
     switching: Switching,
     memory_types: MemoryTypes,
@@ -61,7 +56,8 @@ impl Svm {
         if !has_bit(features, 0) {
             return Err("this CPU has AMD-V but no nested paging (NPT)");
         }
-        let switching = Switching::detect(&[])?;
+        // Its branch and bus-lock traps are dom0's, and would go off in a guest.
+        let switching = Switching::detect(&ThisCpu, &[msr::DEBUGCTL])?;
         let mut bitmaps =
             Box::new(Bitmaps { guest_ports: [!0; _], guest_msrs: [!0; _], dom0_msrs: [0; _] });
         switching
@@ -125,6 +121,10 @@ impl Vendor for Svm {
         LEAF_BITS
     }
 
+    fn guest_page_size(&self) -> PageSize {
+        PageSize::Large
+    }
+
     fn dom0_leaf_bits(&self, page: Range<u64>) -> Option<LeafBits> {
         let huge = page.end - page.start == PageSize::Huge.frames() * PAGE_SIZE;
         let possible = !huge || has_bit(cpuid(0x8000_0001, 0).edx, 26);
@@ -134,7 +134,7 @@ impl Vendor for Svm {
     fn enable(&self, _cpu: CpuId, pool: &'static Pool) -> Result<(), &'static str> {
         let host_save_area = Page::<u8>::new(pool).map_err(|_| "too little memory")?;
         self.switching.enable();
-        let ibrs = if has_automatic_ibrs() { EFER_AUTOMATIC_IBRS } else { 0 };
+        let ibrs = if self.switching.flaws.has_automatic_ibrs { EFER_AUTOMATIC_IBRS } else { 0 };
         // SAFETY: the CPU has SVM, and the save area is never freed. From `clgi` on, only a
         // running vCPU lets interrupts in; RFLAGS.IF then says whether they end a guest's run.
         unsafe {

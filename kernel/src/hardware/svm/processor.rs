@@ -109,17 +109,14 @@ impl SvmProcessor {
                 Exit::Port { port, size, write: !has_bit(info_1, 0), string: has_bit(info_1, 2) }
             }
             // INVD would lose other domains' writes, and a guest has no device that needs WBINVD.
-            exit::INVD | exit::WBINVD => {
-                self.instruction(2, Exit::Handled);
-                self.skip_instruction();
-                Exit::Handled
-            }
+            exit::INVD | exit::WBINVD => self.instruction(2, Exit::Emulated),
             exit::IRET => {
                 self.nmi = NmiState::Returning(self.vmcb.rip);
                 Exit::Handled
             }
             exit::DEBUG_EXCEPTION => Exit::Exception(Event::DEBUG),
             exit::ALIGNMENT_CHECK => Exit::Exception(Event::ALIGNMENT_CHECK),
+            exit::MACHINE_CHECK => Exit::MachineCheck,
             exit::RDPMC => Exit::Exception(Event::GENERAL_PROTECTION),
             exit::MONITOR | exit::MWAIT | exit::RDPRU => Exit::Exception(Event::INVALID_OPCODE),
             code if SVM_INSTRUCTIONS.contains(&code) => Exit::Exception(Event::INVALID_OPCODE),
@@ -159,10 +156,7 @@ impl SvmProcessor {
             (MSR_VM_CR | MSR_HOST_SAVE_AREA, _) => None,
             _ => return None,
         };
-        Some(outcome.map_or(Exit::Exception(Event::GENERAL_PROTECTION), |()| {
-            self.skip_instruction();
-            Exit::Handled
-        }))
+        Some(outcome.map_or(Exit::Exception(Event::GENERAL_PROTECTION), |()| Exit::Emulated))
     }
 }
 
@@ -253,8 +247,12 @@ impl Processor for SvmProcessor {
         self.vmcb.interrupt_state &= !vmcb::INTERRUPT_SHADOW;
     }
 
-    fn skip_instruction(&mut self) {
-        self.jump(self.next_rip, self.vmcb.rflags & !RFlags::RESUME_FLAG.bits());
+    fn instruction_end(&self) -> u64 {
+        self.next_rip
+    }
+
+    fn note_single_step(&mut self) {
+        self.vmcb.dr6 |= start_state::DR6_SINGLE_STEP;
     }
 
     fn interrupts_enabled(&self) -> bool {

@@ -1,8 +1,8 @@
 //! Settles what each kind of vCPU may do without an exit, from what this CPU's capability MSRs
 //! allow: Intel SDM, volume 3, "VM-Execution Control Fields" and appendix A.
 
-use crate::hardware::{has_bit, msr};
-use crate::vendor::Role;
+use crate::hardware::has_bit;
+use crate::vendor::{Host, Role};
 use bitflags::bitflags;
 
 pub const MSR_BASIC: u32 = 0x480;
@@ -48,6 +48,8 @@ bitflags! {
         const INVPCID = 1 << 12;
         const XSAVES = 1 << 20;
         const USER_WAIT = 1 << 26;
+        /// Exit if the CPU goes too long without a point at which it could take an interrupt.
+        const NOTIFY_EXITS = 1 << 31;
     }
 
     #[derive(Clone, Copy)]
@@ -83,10 +85,11 @@ pub struct Controls {
 }
 
 impl Controls {
-    pub fn negotiate(role: Role) -> Result<Self, &'static str> {
+    pub fn negotiate(host: &dyn Host, role: Role) -> Result<Self, &'static str> {
         const TOO_OLD: &str = "this CPU's VT-x lacks controls that Holdfast needs";
-        let has_secondary = has_bit(msr::read(MSR_PRIMARY), 63);
-        let offered = if has_secondary { (msr::read(MSR_SECONDARY) >> 32) as u32 } else { 0 };
+        let read = |msr| host.read_msr(msr).unwrap_or(0);
+        let has_secondary = has_bit(read(MSR_PRIMARY), 63);
+        let offered = if has_secondary { (read(MSR_SECONDARY) >> 32) as u32 } else { 0 };
         let offered = Secondary::from_bits_truncate(offered);
         if !offered.contains(Secondary::EPT) {
             return Err("this CPU has VT-x but no nested paging (EPT)");
@@ -94,12 +97,12 @@ impl Controls {
         if !offered.contains(Secondary::UNRESTRICTED_GUEST) {
             return Err("this CPU has VT-x but no unrestricted guests");
         }
-        if !has_bit(msr::read(MSR_BASIC), BASIC_HAS_TRUE_CONTROLS) {
+        if !has_bit(read(MSR_BASIC), BASIC_HAS_TRUE_CONTROLS) {
             return Err(TOO_OLD);
         }
         // A capability MSR has the bits that must be set, and then those that may be.
         let settle = |index: u32, needed: u32, needed_at_times: u32| {
-            let capability = msr::read(MSR_FIRST_TRUE_CONTROLS + index);
+            let capability = read(MSR_FIRST_TRUE_CONTROLS + index);
             let possible = (needed | needed_at_times) & !(capability >> 32) as u32 == 0;
             possible.then_some(needed | capability as u32).ok_or(TOO_OLD)
         };
@@ -110,16 +113,14 @@ impl Controls {
             Role::Dom0 => (
                 Pin::NMI_EXITS | Pin::VIRTUAL_NMIS,
                 Primary::MSR_BITMAP | Primary::SECONDARY,
-                Secondary::WBINVD_EXITS,
+                Secondary::WBINVD_EXITS | Secondary::NOTIFY_EXITS,
             ),
         };
         if settle(0, Pin::PREEMPTION_TIMER.bits(), 0).is_err() {
             pin -= Pin::PREEMPTION_TIMER;
         }
         Ok(Self {
-            timer_shift: pin
-                .contains(Pin::PREEMPTION_TIMER)
-                .then(|| msr::read(MSR_MISC) as u32 & 0x1f),
+            timer_shift: pin.contains(Pin::PREEMPTION_TIMER).then(|| read(MSR_MISC) as u32 & 0x1f),
             pin: settle(0, pin.bits(), 0)?,
             primary: settle(1, primary.bits(), windows.bits())?,
             secondary: offered - unwanted,

@@ -1,24 +1,26 @@
 //! What each of VT-x's exits means.
 
-use super::processor::{VmxProcessor, write_dr6};
+use super::host_nmi;
+use super::processor::{CR4_MCE, VmxProcessor, write_dr6};
 use super::vmcs::{self, exit};
 use crate::hardware::has_bit;
-use crate::vendor::{Event, Exit, Processor, Role};
+use crate::vendor::{Event, Exit, Role};
 use core::sync::atomic::Ordering::SeqCst;
 use x86_64::registers::debug::Dr6;
 
-/// In an EPT violation's qualification: the access was an `iret`'s, which has let NMIs in.
+/// In a qualification: the exit cut an `iret` short, which has let NMIs in.
 const UNBLOCKED_NMIS: u32 = 12;
+/// In a notify exit's qualification: the vCPU's state is lost.
+const CONTEXT_INVALID: u32 = 0;
 const DR6_BREAKPOINTS: u64 = 0xf;
 /// The breakpoints, a debug register access, and a single step.
 const DR6_CAUSES: u64 = DR6_BREAKPOINTS | (0b11 << 13);
 const DR7_GENERAL_DETECT: u64 = 1 << 13;
 
 impl VmxProcessor {
-    /// `delivering` says that the exit cut the delivery of an event short.
-    pub(super) fn decode_exit(&mut self, delivering: bool) -> Exit {
+    pub(super) fn decode_exit(&mut self) -> Exit {
         let qualification = || vmcs::EXIT_QUALIFICATION.read();
-        match vmcs::EXIT_REASON.read() {
+        match vmcs::EXIT_REASON.read() & exit::REASON {
             exit::INTERRUPT | exit::PREEMPTION_TIMER => Exit::HostInterrupt,
             exit::INTERRUPT_WINDOW => Exit::Handled,
             exit::NMI_WINDOW => match self.role {
@@ -28,11 +30,12 @@ impl VmxProcessor {
             },
             exit::EXCEPTION_OR_NMI => self.exception(qualification()),
             exit::EPT_VIOLATION => {
-                // The `iret` will be executed again, and NMIs must wait until then.
-                if !delivering && has_bit(qualification(), UNBLOCKED_NMIS) {
-                    vmcs::INTERRUPTIBILITY.set_bits(vmcs::BLOCKED_BY_NMI, true);
-                }
+                keep_nmis_blocked(qualification());
                 Exit::NestedFault { address: vmcs::FAULT_ADDRESS.read() }
+            }
+            exit::NOTIFY if !has_bit(qualification(), CONTEXT_INVALID) => {
+                keep_nmis_blocked(qualification());
+                Exit::HostInterrupt
             }
             exit::VMCALL => Exit::Hypercall,
             exit::CPUID => Exit::Cpuid,
@@ -47,9 +50,12 @@ impl VmxProcessor {
             }
             exit::CONTROL_REGISTER => self.control_register(qualification()),
             // INVD would lose other domains' writes, and a guest has no device that needs WBINVD.
-            exit::INVD | exit::WBINVD => self.skipped(),
+            exit::INVD | exit::WBINVD => Exit::Emulated,
             exit::RDPMC => Exit::Exception(Event::GENERAL_PROTECTION),
+            // Most of these exit in any ring, so any process can cause them.
             exit::VMCLEAR..=exit::VMXON
+            | exit::SEAMCALL
+            | exit::TDCALL
             | exit::INVEPT
             | exit::INVVPID
             | exit::GETSEC
@@ -62,24 +68,16 @@ impl VmxProcessor {
         }
     }
 
-    fn skipped(&mut self) -> Exit {
-        self.skip_instruction();
-        Exit::Handled
-    }
-
     fn exception(&mut self, qualification: u64) -> Exit {
         const NMI: u64 = 2;
         const INT1: u64 = 5;
         let information = vmcs::EXIT_EVENT.read();
         match ((information >> 8) & 7, information as u8) {
             (NMI, _) => {
-                self.nmi_is_owed().store(true, SeqCst);
+                host_nmi::take();
                 Exit::HostInterrupt
             }
-            (INT1, _) => {
-                self.skip_instruction();
-                Exit::Exception(Event::DEBUG)
-            }
+            (INT1, _) => Exit::Int1,
             // The exit came before the CPU updated the debug registers.
             (_, 1) => {
                 write_dr6((Dr6::read_raw() & !DR6_BREAKPOINTS) | (qualification & DR6_CAUSES));
@@ -87,6 +85,7 @@ impl VmxProcessor {
                 Exit::Exception(Event::DEBUG)
             }
             (_, 17) => Exit::Exception(Event::ALIGNMENT_CHECK),
+            (_, 18) => Exit::MachineCheck,
             _ => Exit::Broken { code: information },
         }
     }
@@ -102,16 +101,31 @@ impl VmxProcessor {
                 vmcs::CR0_SHADOW.write(*operand);
                 Exit::Handled
             }
+            (4, WRITE)
+                if self.role == Role::Guest && *operand & CR4_MCE != vmcs::CR4_SHADOW.read() =>
+            {
+                vmcs::CR4_SHADOW.write(*operand & CR4_MCE);
+                Exit::Handled
+            }
             (8, WRITE) if *operand < 16 => {
                 self.task_priority = *operand as u8;
-                self.skipped()
+                Exit::Emulated
             }
             (8, READ) => {
                 *operand = self.task_priority.into();
-                self.skipped()
+                Exit::Emulated
             }
             // A bit of CR4 or CR8 that the vCPU may not set.
             _ => Exit::Exception(Event::GENERAL_PROTECTION),
         }
+    }
+}
+
+/// An `iret` that was cut short will be executed again, and NMIs must wait until then. The bit
+/// that tells of it means nothing if an event was being delivered.
+fn keep_nmis_blocked(qualification: u64) {
+    let delivering = has_bit(vmcs::INTERRUPTED_EVENT.read(), 31);
+    if !delivering && has_bit(qualification, UNBLOCKED_NMIS) {
+        vmcs::INTERRUPTIBILITY.set_bits(vmcs::BLOCKED_BY_NMI, true);
     }
 }

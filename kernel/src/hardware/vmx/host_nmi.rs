@@ -6,13 +6,20 @@
 use super::controls::Primary;
 use super::vmcs::PRIMARY_CONTROLS;
 use crate::{CpuId, MAX_CPUS};
-use core::arch::naked_asm;
+use core::arch::{asm, naked_asm};
 use core::sync::atomic::AtomicBool;
 
 static OWED: [AtomicBool; MAX_CPUS] = [const { AtomicBool::new(false) }; _];
 
 pub fn owed(cpu: CpuId) -> &'static AtomicBool {
     &OWED[cpu.0]
+}
+
+/// Runs the handler for an NMI that has ended a vCPU's run. Its `iret` lets the next one in, which
+/// Bochs 2.7 does not do at the next entry.
+pub fn take() {
+    // SAFETY: the handler is installed before any vCPU runs, and preserves every register.
+    unsafe { asm!("int 2") }
 }
 
 /// Sets the flag. The hypervisor may be past its last look at it, so this also asks for an exit

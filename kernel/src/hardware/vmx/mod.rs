@@ -6,13 +6,16 @@ mod host_nmi;
 mod processor;
 mod vmcs;
 
+#[cfg(test)]
+mod tests;
+
 use super::context::Switching;
 use super::page::Page;
-use super::{RAM, ThisCpu, cpuid, exceptions, has_bit, msr};
+use super::{RAM, cpuid, exceptions, has_bit, msr};
 use crate::frames::Pool;
 use crate::memory_types::{MemoryType, MemoryTypes};
 use crate::nested_table::{LeafBits, PageSize};
-use crate::vendor::{Processor, Role, Vendor};
+use crate::vendor::{Host, Processor, Role, Vendor};
 use crate::{CpuId, MachineFrame};
 use alloc::boxed::Box;
 use alloc::vec::Vec;
@@ -66,31 +69,31 @@ impl MsrBitmap {
 }
 
 impl Vmx {
-    pub fn new() -> Result<Self, &'static str> {
-        if msr::read(MSR_FEATURE_CONTROL) & (FEATURES_LOCKED | FEATURE_VMX) == FEATURES_LOCKED {
+    pub fn new(host: &dyn Host) -> Result<Self, &'static str> {
+        let read = |msr| host.read_msr(msr).unwrap_or(0);
+        if read(MSR_FEATURE_CONTROL) & (FEATURES_LOCKED | FEATURE_VMX) == FEATURES_LOCKED {
             return Err(TURNED_OFF);
         }
-        let dom0_controls = Controls::negotiate(Role::Dom0)?;
-        let ept = msr::read(MSR_EPT_CAPABILITIES);
+        let dom0_controls = Controls::negotiate(host, Role::Dom0)?;
+        let ept = read(MSR_EPT_CAPABILITIES);
         if ept & EPT_NEEDED != EPT_NEEDED {
             return Err("this CPU's EPT lacks large pages or INVEPT");
         }
-        // dom0's counters stop while a guest runs. They could store samples at its addresses.
-        // Emulators can announce counters and lack the MSR, so CPUID is not asked.
-        let counters =
-            exceptions::try_read_msr(msr::PERF_GLOBAL_CTRL).map(|_| msr::PERF_GLOBAL_CTRL);
+        // dom0's counters stop while a guest runs. Emulators can announce counters and lack the
+        // MSR, so CPUID is not asked.
+        let counters = host.read_msr(msr::PERF_GLOBAL_CTRL).map(|_| msr::PERF_GLOBAL_CTRL);
         let switched: Vec<u32> = msr::SYSCALL.into_iter().chain(counters).collect();
-        let switching = Switching::detect(&switched)?;
+        let switching = Switching::detect(host, &switched)?;
         let mut msr_bitmaps = Box::new([MsrBitmap([0; _]), MsrBitmap([!0; _])]);
         for number in switching.guest_msrs().chain([msr::EFER, msr::PAT]) {
             msr_bitmaps[1].allow(number);
         }
         Ok(Self {
-            revision: msr::read(controls::MSR_BASIC) as u32,
+            revision: read(controls::MSR_BASIC) as u32,
             dom0_controls,
-            guest_controls: Controls::negotiate(Role::Guest)?,
+            guest_controls: Controls::negotiate(host, Role::Guest)?,
             switching,
-            memory_types: MemoryTypes::read(&ThisCpu),
+            memory_types: MemoryTypes::read(host),
             msr_bitmaps,
             has_huge_pages: has_bit(ept, EPT_HUGE_PAGES),
             flush_scope: match has_bit(ept, EPT_FLUSHES_ONE_TABLE) {
@@ -143,15 +146,10 @@ impl Vendor for Vmx {
         match (leaf, subleaf) {
             // VMX and SMX.
             (1, _) => result.ecx &= !(0b11 << CPUID_VMX),
-            // Also MPX, Processor Trace, CET and PCONFIG, whose state is not switched.
             (7, 0) => {
-                result.ebx &= unless(Secondary::INVPCID, 10) & !(1 << 14) & !(1 << 25);
+                result.ebx &= unless(Secondary::INVPCID, 10);
                 result.ecx &= unless(Secondary::USER_WAIT, 5) & unless(Secondary::RDTSCP, 22);
-                result.ecx &= !(1 << 7);
-                result.edx &= !(1 << 18) & !(1 << 20);
             }
-            // FRED.
-            (7, 1) => result.eax &= !(1 << 17),
             (0xd, 1) => result.eax &= unless(Secondary::XSAVES, 3),
             (0x8000_0001, _) => result.edx &= unless(Secondary::RDTSCP, 27),
             _ => {}
@@ -162,6 +160,10 @@ impl Vendor for Vmx {
     /// read around the cache, and find a frame as it was before it was zeroed.
     fn guest_leaf_bits(&self) -> LeafBits {
         LeafBits(leaf_bits(MemoryType::WRITE_BACK) | EPT_IGNORE_PAT)
+    }
+
+    fn guest_page_size(&self) -> PageSize {
+        if self.switching.flaws.itlb_multihit { PageSize::Small } else { PageSize::Large }
     }
 
     fn dom0_leaf_bits(&self, page: Range<u64>) -> Option<LeafBits> {

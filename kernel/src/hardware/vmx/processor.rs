@@ -29,8 +29,13 @@ pub const CR0_MASK: u64 = Cr0Flags::NUMERIC_ERROR
     .bits();
 /// VT-x insists on this too. The vCPU sees it clear.
 const CR4_VMXE: u64 = Cr4Flags::VIRTUAL_MACHINE_EXTENSIONS.bits();
-/// All that a guest may set in CR4: VME to UMIP, FSGSBASE, PCIDE, OSXSAVE, SMEP, SMAP and PKE.
-const GUEST_CR4: u64 = 0x77_0fff;
+/// Without this, a machine check in a guest would shut the machine down. The guest reads back what
+/// it wrote.
+pub const CR4_MCE: u64 = Cr4Flags::MACHINE_CHECK_EXCEPTION.bits();
+/// A guest's own bits of CR4: VME to UMIP, FSGSBASE, PCIDE, OSXSAVE, SMEP, SMAP and PKE.
+const GUEST_CR4: u64 = 0x77_0fff & !CR4_MCE;
+/// The CPU adds a margin of its own to this many ticks, so that no real instruction reaches it.
+const NOTIFY_TICKS: u64 = 128 << 10;
 /// #DB, #AC and #MC. A guest can make the first two raise themselves without end, with no
 /// interrupt let in between.
 const GUEST_EXCEPTION_EXITS: u64 = (1 << 1) | (1 << 17) | (1 << 18);
@@ -79,7 +84,7 @@ impl VmxProcessor {
         })
     }
 
-    fn write_controls(&self) {
+    pub(super) fn write_controls(&self) {
         let (controls, msr_bitmap) = self.vmx.settings(self.role);
         vmcs::ZEROED.iter().for_each(|field| field.write(0));
         vmcs::PIN_CONTROLS.write(controls.pin.into());
@@ -94,6 +99,9 @@ impl VmxProcessor {
         if controls.secondary.contains(Secondary::XSAVES) {
             vmcs::XSS_EXITING.write(0);
         }
+        if controls.secondary.contains(Secondary::NOTIFY_EXITS) {
+            vmcs::NOTIFY_WINDOW.write(NOTIFY_TICKS);
+        }
         let (exceptions, cr4_mask) = match self.role {
             Role::Dom0 => (0, CR4_VMXE),
             Role::Guest => (GUEST_EXCEPTION_EXITS, !GUEST_CR4),
@@ -101,7 +109,6 @@ impl VmxProcessor {
         vmcs::EXCEPTION_EXITS.write(exceptions);
         vmcs::CR0_MASK.write(CR0_MASK);
         vmcs::CR4_MASK.write(cr4_mask);
-        vmcs::CR4_SHADOW.write(0);
         vmcs::LINK_POINTER.write(u64::MAX);
         vmcs::PAT.write(msr::PAT_AT_RESET);
     }
@@ -110,13 +117,18 @@ impl VmxProcessor {
         host_nmi::owed(self.cpu.expect("the vCPU is loaded"))
     }
 
-    fn prepare(&mut self, entry: Entry) {
+    pub(super) fn prepare(&mut self, entry: Entry) {
         if entry.flush_tlb {
             vmcs::flush(self.vmx.flush_scope, self.ept_pointer);
         }
         let mut windows = Primary::empty();
         windows.set(Primary::INTERRUPT_WINDOW, entry.interrupt_window);
-        windows.set(Primary::NMI_WINDOW, entry.nmi_window);
+        if entry.nmi_window {
+            // Some CPUs open the NMI window right after `sti`, where the NMI must still wait, and
+            // would do so again and again. The interrupt window opens one instruction later.
+            let after_sti = vmcs::INTERRUPTIBILITY.read() & vmcs::BLOCKED_BY_STI != 0;
+            windows |= if after_sti { Primary::INTERRUPT_WINDOW } else { Primary::NMI_WINDOW };
+        }
         let controls = self.vmx.settings(self.role).0;
         vmcs::PRIMARY_CONTROLS.write((controls.primary | windows.bits()).into());
         // This comes second, since the write above may undo what the NMI handler did.
@@ -222,7 +234,8 @@ impl Processor for VmxProcessor {
         vmcs::CR0.write(start.cr0 | Cr0Flags::NUMERIC_ERROR.bits());
         vmcs::CR0_SHADOW.write(start.cr0);
         vmcs::CR3.write(start.cr3);
-        vmcs::CR4.write(start.cr4 | CR4_VMXE);
+        vmcs::CR4.write(start.cr4 | (vmcs::CR4_MASK.read() & (CR4_VMXE | CR4_MCE)));
+        vmcs::CR4_SHADOW.write(0);
         vmcs::EFER.write(start.efer);
         let long_mode = start.efer & EferFlags::LONG_MODE_ACTIVE.bits() != 0;
         vmcs::ENTRY_CONTROLS.set_bits(OnEntry::LONG_MODE.bits().into(), long_mode);
@@ -239,13 +252,20 @@ impl Processor for VmxProcessor {
         if !entered {
             return (Exit::Broken { code: (1 << 32) | vmcs::INSTRUCTION_ERROR.read() }, None);
         }
+        if let code @ vmcs::exit::ENTRY_FAILED.. = vmcs::EXIT_REASON.read() {
+            let hardware = code == vmcs::exit::MACHINE_CHECK_AT_ENTRY;
+            return (
+                if hardware { Exit::MachineCheck } else { Exit::Broken { code } },
+                entry.event,
+            );
+        }
         self.launched = true;
         self.general[RSP] = vmcs::RSP.read();
         let interrupted = match vmcs::INTERRUPTED_EVENT.read() {
             0 => None,
             event => event::decode(event as u32, vmcs::INTERRUPTED_ERROR_CODE.read() as u32),
         };
-        (self.decode_exit(interrupted.is_some()), interrupted)
+        (self.decode_exit(), interrupted)
     }
 
     fn general(&mut self) -> &mut [u64; 16] {
@@ -260,7 +280,7 @@ impl Processor for VmxProcessor {
             rflags: vmcs::RFLAGS.read(),
             cr0: (vmcs::CR0.read() & !CR0_MASK) | (vmcs::CR0_SHADOW.read() & CR0_MASK),
             cr3: vmcs::CR3.read(),
-            cr4: vmcs::CR4.read() & !CR4_VMXE,
+            cr4: (vmcs::CR4.read() & !vmcs::CR4_MASK.read()) | vmcs::CR4_SHADOW.read(),
             efer,
             cs_base: SegmentRegister::Cs.base().read(),
             code_bits: start_state::code_bits(SegmentRegister::Cs.rights().read() as u16, efer),
@@ -275,9 +295,12 @@ impl Processor for VmxProcessor {
         vmcs::INTERRUPTIBILITY.set_bits(vmcs::BLOCKED_BY_SHADOW, false);
     }
 
-    fn skip_instruction(&mut self) {
-        let rip = vmcs::RIP.read().wrapping_add(vmcs::INSTRUCTION_LENGTH.read());
-        self.jump(rip, vmcs::RFLAGS.read() & !RFlags::RESUME_FLAG.bits());
+    fn instruction_end(&self) -> u64 {
+        vmcs::RIP.read().wrapping_add(vmcs::INSTRUCTION_LENGTH.read())
+    }
+
+    fn note_single_step(&mut self) {
+        write_dr6(Dr6::read_raw() | start_state::DR6_SINGLE_STEP);
     }
 
     fn interrupts_enabled(&self) -> bool {

@@ -18,6 +18,7 @@ pub const ENTRY_CONTROLS: Field = Field(0x4012);
 pub const ENTRY_EVENT: Field = Field(0x4016);
 pub const ENTRY_ERROR_CODE: Field = Field(0x4018);
 pub const SECONDARY_CONTROLS: Field = Field(0x401e);
+pub const NOTIFY_WINDOW: Field = Field(0x4024);
 pub const CR0_MASK: Field = Field(0x6000);
 pub const CR4_MASK: Field = Field(0x6002);
 pub const CR0_SHADOW: Field = Field(0x6004);
@@ -126,7 +127,9 @@ impl SegmentRegister {
     }
 }
 
-/// In [`INTERRUPTIBILITY`]: after `sti`, or after a load of SS.
+/// In [`INTERRUPTIBILITY`].
+pub const BLOCKED_BY_STI: u64 = 1 << 0;
+/// After `sti`, or after a load of SS.
 pub const BLOCKED_BY_SHADOW: u64 = 0b11;
 pub const BLOCKED_BY_NMI: u64 = 1 << 3;
 
@@ -151,12 +154,20 @@ pub mod exit {
     pub const WRMSR: u64 = 32;
     pub const MWAIT: u64 = 36;
     pub const MONITOR: u64 = 39;
+    pub const MACHINE_CHECK_AT_ENTRY: u64 = ENTRY_FAILED | 41;
     pub const EPT_VIOLATION: u64 = 48;
     pub const INVEPT: u64 = 50;
     pub const PREEMPTION_TIMER: u64 = 52;
     pub const INVVPID: u64 = 53;
     pub const WBINVD: u64 = 54;
     pub const XSETBV: u64 = 55;
+    pub const NOTIFY: u64 = 75;
+    pub const SEAMCALL: u64 = 76;
+    pub const TDCALL: u64 = 77;
+
+    pub const ENTRY_FAILED: u64 = 1 << 31;
+    /// The other bits add detail, such as that the vCPU was in an enclave.
+    pub const REASON: u64 = 0xffff;
 }
 
 /// Executes a VMX instruction, and says whether it succeeded.
@@ -169,6 +180,7 @@ macro_rules! succeeds {
     }};
 }
 
+#[cfg(not(test))]
 impl Field {
     pub fn read(self) -> u64 {
         let value;
@@ -184,7 +196,9 @@ impl Field {
         let written = unsafe { succeeds!("vmwrite {}, {}", in(reg) self.0, in(reg) value) };
         assert!(written, "cannot write {self:x?}");
     }
+}
 
+impl Field {
     pub fn set_bits(self, bits: u64, on: bool) {
         self.write(if on { self.read() | bits } else { self.read() & !bits });
     }

@@ -5,11 +5,12 @@ use x86_64::registers::model_specific::Msr;
 use crate::hypercall;
 
 // Registers, by their offset in the xAPIC's page.
-pub const ID: u32 = 0x20;
+const ID: u32 = 0x20;
 pub const TASK_PRIORITY: u32 = 0x80;
 pub const END_OF_INTERRUPT: u32 = 0xb0;
 const SPURIOUS_VECTOR: u32 = 0xf0;
 const INTERRUPT_COMMAND: u32 = 0x300;
+const INTERRUPT_DESTINATION: u32 = 0x310;
 pub const TIMER: u32 = 0x320;
 pub const LINT0: u32 = 0x350;
 pub const INITIAL_COUNT: u32 = 0x380;
@@ -22,6 +23,7 @@ pub const TIMER_PERIODIC: u64 = 1 << 17;
 const TIMER_DEADLINE: u64 = 2 << 17;
 pub const DIVIDE_BY_1: u64 = 0b1011;
 pub const DIVIDE_BY_128: u64 = 0b1010;
+pub const IPI_NMI: u64 = 0x4400;
 pub const IPI_INIT: u64 = 0x4500;
 pub const IPI_STARTUP: u64 = 0x4600;
 const SOFTWARE_ENABLE: u64 = 1 << 8;
@@ -66,9 +68,16 @@ pub fn enable() {
     write(DIVIDE, DIVIDE_BY_1);
 }
 
-/// Guests only. `command` is a vector, or `IPI_*`.
-pub fn send(vcpu: u64, command: u64) {
-    write(INTERRUPT_COMMAND, vcpu << 32 | command);
+pub fn own_id() -> u64 {
+    if hypercall::is_dom0() { read(ID) >> 24 } else { read(ID) }
+}
+
+/// `command` is a vector, or `IPI_*`.
+pub fn send(id: u64, command: u64) {
+    if hypercall::is_dom0() {
+        write(INTERRUPT_DESTINATION, id << 24);
+    }
+    write(INTERRUPT_COMMAND, id << 32 | command);
 }
 
 /// Guests only. A `time` of zero stops the timer.

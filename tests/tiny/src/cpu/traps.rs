@@ -17,7 +17,10 @@ const USER_CODE: u64 = 0x2b;
 
 const STUB_SIZE: u64 = 16;
 const PRESENT_INTERRUPT_GATE: u64 = 0x8e;
-const FIRST_INTERRUPT: u64 = 32;
+const FIRST_INTERRUPT: u8 = 32;
+const TRAP_FLAG: u64 = 1 << 8;
+const DEBUG: u8 = 1;
+pub const NMI: u8 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Exception(u64);
@@ -27,6 +30,11 @@ pub const GENERAL_PROTECTION: Exception = Exception(13);
 
 static IDT: [[AtomicU64; 2]; 256] = [const { [const { AtomicU64::new(0) }; 2] }; 256];
 static TAKEN: [AtomicU64; 256] = [const { AtomicU64::new(0) }; 256];
+
+/// Where the last single step ended.
+pub static STEPPED_TO: AtomicU64 = AtomicU64::new(0);
+/// How many of the next NMIs raise another from their handler.
+pub static NMIS_TO_RAISE: AtomicU64 = AtomicU64::new(0);
 
 /// The address of the instruction that `probe!` tried last.
 pub static PROBED: AtomicU64 = AtomicU64::new(0);
@@ -74,10 +82,25 @@ pub struct Frame {
 }
 
 pub extern "C" fn handle(frame: &mut Frame) {
-    if frame.vector >= FIRST_INTERRUPT {
-        TAKEN[frame.vector as usize].fetch_add(1, SeqCst);
-        return apic::write(apic::END_OF_INTERRUPT, 0);
+    let count = TAKEN[frame.vector as usize].fetch_add(1, SeqCst) + 1;
+    match frame.vector as u8 {
+        FIRST_INTERRUPT.. => apic::write(apic::END_OF_INTERRUPT, 0),
+        DEBUG => {
+            STEPPED_TO.store(frame.rip, SeqCst);
+            frame.rflags &= !TRAP_FLAG;
+        }
+        NMI if NMIS_TO_RAISE.load(SeqCst) > 0 => {
+            NMIS_TO_RAISE.fetch_sub(1, SeqCst);
+            apic::send(apic::own_id(), apic::IPI_NMI);
+            (0..10).for_each(|_| _ = super::cpuid(0));
+            assert_eq!(taken(NMI), count, "NMIs nest");
+        }
+        NMI => {}
+        _ => end_probe_early(frame),
     }
+}
+
+fn end_probe_early(frame: &mut Frame) {
     let resume = RESUME.swap(0, SeqCst);
     assert!(resume != 0 && frame.rip == PROBED.load(SeqCst), "unexpected exception: {frame:x?}");
     CAUGHT.store(frame.vector, SeqCst);

@@ -138,9 +138,9 @@ pub fn injected_interrupt_wakes_a_halted_vcpu() {
 
 pub fn second_vcpu_starts_by_init_and_sipi_and_trades_ipis() {
     let mut guest = Guest::start_as(Create { vcpus: 2, ..description(Guest::PAGES) }, || {
-        assert_eq!(apic::read(apic::ID), 0);
+        assert_eq!(apic::own_id(), 0);
         second_vcpu::start(|| {
-            assert_eq!(apic::read(apic::ID), 1);
+            assert_eq!(apic::own_id(), 1);
             for _ in 0..3 {
                 apic::send(0, VECTOR.into());
                 halt();

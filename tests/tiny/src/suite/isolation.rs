@@ -32,6 +32,28 @@ pub fn vector_registers_are_private() {
     check_private::<Vector>();
 }
 
+/// AMD's CPUs before Zen restore it only along with a pending exception.
+pub fn address_of_the_last_x87_instruction_is_private() {
+    fn address() -> u32 {
+        let mut environment = [0u32; 7];
+        // SAFETY: it stores 28 bytes, and masks exceptions that are masked already.
+        unsafe { core::arch::asm!("fnstenv [{}]", in(reg) &mut environment) };
+        environment[3]
+    }
+    let mut guest = Guest::start(|| {
+        // SAFETY: compiled code does not use the x87.
+        unsafe { core::arch::asm!("fldz") };
+        let own = address();
+        pause();
+        assert!([0, own].contains(&address()));
+    });
+    guest.run_to_pause();
+    // SAFETY: as above.
+    unsafe { core::arch::asm!("fninit", "fld1", "fstp st(0)") };
+    assert_ne!(address(), 0);
+    guest.finish();
+}
+
 pub fn debug_registers_are_private() {
     check_private::<Debug>();
 }

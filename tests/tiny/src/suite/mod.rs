@@ -8,6 +8,7 @@ mod devices;
 mod interrupts;
 mod isolation;
 mod memory;
+mod processor;
 mod recovery;
 
 macro_rules! list {
@@ -76,7 +77,14 @@ pub const TESTS: &[(&str, fn())] = list![
     devices::string_port_instruction_is_left_to_dom0,
     devices::dom0_completes_an_mmio_instruction,
     devices::dom0_can_fault_a_write_past_the_end_of_ram,
+    processor::single_step_stops_after_an_instruction_that_exits,
+    processor::instruction_at_the_end_of_32_bit_code_is_followed_by_address_0,
+    processor::cr8_is_the_task_priority,
+    processor::nmi_in_an_nmi_handler_waits_for_its_end,
+    processor::bits_that_the_hypervisor_fixes_read_as_they_were_written,
+    processor::instructions_that_would_hold_or_watch_the_cpu_are_refused,
     isolation::vector_registers_are_private,
+    isolation::address_of_the_last_x87_instruction_is_private,
     isolation::debug_registers_are_private,
     isolation::cr2_is_private,
     isolation::system_call_msrs_are_private,
