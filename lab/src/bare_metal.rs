@@ -1,6 +1,8 @@
-//! Boots the hypervisor with any modules and returns its log, for tests that need no Linux.
+//! Boots a machine that has no agent, and returns its logs: the hypervisor with any modules, or
+//! whatever an ISO or a disk holds.
 
 use std::fs;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -40,9 +42,17 @@ impl Default for BareMetalRun<'_> {
             options: "dom0_mem=128M log=info serial=com1",
             modules: Vec::new(),
             until: None,
-            time_limit: Duration::from_secs(120),
+            time_limit: Duration::from_secs(600),
         }
     }
+}
+
+/// What the firmware finds a boot loader on.
+#[derive(Clone, Copy, Debug)]
+pub enum Medium<'a> {
+    Iso(&'a Path),
+    /// The first of these.
+    Disks(&'a [PathBuf]),
 }
 
 /// What the machine wrote before it ended.
@@ -60,6 +70,18 @@ impl Lab {
     /// Fails only if the emulator does or time runs out. A fatal line is for the caller to judge.
     pub fn boot_hypervisor(&self, run: &BareMetalRun) -> Result<BareMetalOutcome> {
         let (options, modules) = (run.options.into(), run.modules.clone());
+        self.boot(run, Boot::Multiboot { kernel: self.hypervisor()?, options, modules }, &[])
+    }
+
+    /// The same, with the hypervisor, its options and its modules left to the medium.
+    pub fn boot_medium(&self, run: &BareMetalRun, medium: Medium) -> Result<BareMetalOutcome> {
+        match medium {
+            Medium::Iso(path) => self.boot(run, Boot::Iso(path.into()), &[]),
+            Medium::Disks(disks) => self.boot(run, Boot::FirstDisk, disks),
+        }
+    }
+
+    fn boot(&self, run: &BareMetalRun, boot: Boot, disks: &[PathBuf]) -> Result<BareMetalOutcome> {
         let machine = Machine {
             platform: &run.platform,
             loader: run.loader,
@@ -67,8 +89,8 @@ impl Lab {
             strict_msrs: true,
             cpus: run.cpus,
             memory_mb: run.memory_mb,
-            boot: Boot::Multiboot { kernel: self.hypervisor()?, options, modules },
-            disks: &[],
+            boot,
+            disks,
             terminal: false,
             gdb: None,
             verbose: true,

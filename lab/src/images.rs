@@ -38,6 +38,8 @@ const STOCK_MODULES: &[&str] = &[
     "mbcache",
     "pvpanic",
     "pvpanic-pci",
+    "quota_tree",
+    "quota_v2",
     "virtio_blk",
     "watchdog",
 ];

@@ -5,15 +5,13 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::Result;
+use anyhow::{Result, bail};
 
 use crate::emulator::{Boot, Loader, alias};
 use crate::{Lab, process};
 
-const PACKAGES: &[&str] = &["grub-common", "grub-pc-bin", "xorriso"];
-const UEFI_PACKAGES: &[&str] = &["grub-efi-amd64-bin", "mtools"];
-/// What `boot/grub/iso.cfg` and the entry need.
-const GRUB_MODULES: &str = "normal serial terminal echo halt multiboot multiboot2 linux";
+pub const PACKAGES: &[&str] = &["grub-common", "grub-pc-bin", "xorriso"];
+pub const UEFI_PACKAGES: &[&str] = &["grub-efi-amd64-bin", "mtools"];
 
 impl Lab {
     /// Writes an ISO that boots on a BIOS, and for [`Loader::Uefi`] on UEFI as well.
@@ -40,6 +38,7 @@ impl Lab {
                 load("linux", "vmlinuz", kernel, cmdline)?;
                 load("initrd", "initramfs", initramfs, "")?;
             }
+            Boot::Iso(_) | Boot::FirstDisk => bail!("that has a boot loader of its own"),
         }
         fs::write(directory.join("grub/grub.cfg"), config + "}\n")?;
 
@@ -51,7 +50,6 @@ impl Lab {
             grub.arg("--directory=/usr/lib/grub/i386-pc");
         }
         grub.args(["--fonts=", "--locales=", "--themes="]);
-        grub.arg(format!("--install-modules={GRUB_MODULES}"));
         grub.arg("--output").arg(std::path::absolute(path)?);
         grub.args(["-volid", "HOLDFAST", "-follow-links", "."]).current_dir(scratch.path());
         process::output(&mut grub).map(drop)

@@ -29,7 +29,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
-pub use crate::bare_metal::{BareMetalOutcome, BareMetalRun};
+pub use crate::bare_metal::{BareMetalOutcome, BareMetalRun, Medium};
 use crate::cache::Cache;
 pub use crate::cargo::Target;
 pub use crate::disk::make_ext4;
@@ -77,9 +77,6 @@ impl Lab {
 
     /// Installs those of these Debian packages that are missing, and says so first.
     pub fn install(&self, packages: &[&str]) -> Result<()> {
-        if packages.is_empty() {
-            return Ok(());
-        }
         let mut bash = Command::new("bash");
         bash.args(["-c", r#". "$0" && install_packages "$@""#]);
         bash.arg(self.checkout.join("scripts/bootstrap.sh")).args(packages);

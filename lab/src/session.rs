@@ -22,10 +22,11 @@ const BOOT_TIME: Duration = Duration::from_secs(900);
 /// dom0's memory, apart from its initramfs.
 const DOM0_BASE_MB: u64 = 256;
 
-/// For every Linux in the lab. The self-tests and mitigations cost seconds in an emulator, and the
+/// For every Linux in the lab. The self-checks and mitigations cost seconds in an emulator, and the
 /// checks of timers and lock-ups go off falsely when the machine that runs it is busy.
 const LINUX_OPTIONS: &str = "rootfstype=ramfs cryptomgr.notests mitigations=off no_timer_check \
-                             tsc=reliable nowatchdog";
+                             tsc=reliable nowatchdog rodata=off \
+                             initcall_blacklist=ftrace_check_for_weak_functions";
 
 /// The emulated host.
 #[derive(Clone, Debug)]

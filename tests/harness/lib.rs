@@ -18,3 +18,12 @@ pub use crate::disk::Disk;
 pub use crate::files::Files;
 pub use crate::script::{Run, Script, Started};
 pub use crate::slot::EmulatorSlot;
+
+use clap::ValueEnum;
+use holdfast_lab::Accel;
+
+/// The tests mean the same on every machine, unless `$HOLDFAST_ACCEL` asks for KVM.
+pub fn accel() -> Accel {
+    let chosen = std::env::var("HOLDFAST_ACCEL");
+    chosen.map_or(Accel::Emulator, |name| Accel::from_str(&name, false).unwrap())
+}

@@ -5,13 +5,14 @@ use std::fs::{self, File};
 use std::path::Path;
 use std::process::{Command, ExitStatus};
 
+use clap::ValueEnum;
 use holdfast_lab::process::{self, Process};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::{Disk, EmulatorSlot, Files};
+use crate::{Disk, EmulatorSlot, Files, accel};
 
-const DEFAULT_TIMEOUT_SECONDS: u32 = 600;
+const DEFAULT_TIMEOUT_SECONDS: u32 = 900;
 
 /// A script and its flags.
 #[must_use]
@@ -39,9 +40,7 @@ impl Script {
     pub fn named(name: &str) -> Self {
         let mut command =
             Command::new(Path::new(env!("CARGO_MANIFEST_DIR")).join("../scripts").join(name));
-        // The tests mean the same on every machine, unless KVM is asked for.
-        command
-            .env("HOLDFAST_ACCEL", std::env::var_os("HOLDFAST_ACCEL").unwrap_or("emulator".into()));
+        command.env("HOLDFAST_ACCEL", accel().to_possible_value().unwrap().get_name());
         let results = TempDir::with_prefix("holdfast-test-").unwrap();
         let logs = results.path().to_owned();
         Self { command, results, timeout_seconds: DEFAULT_TIMEOUT_SECONDS }.flag("--logs", logs)

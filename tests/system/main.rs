@@ -1,6 +1,8 @@
 //! The whole-system tests: one module for each topic.
 
+mod boot;
 mod command;
+mod intel;
 mod lab_contract;
 mod tiny;
 mod try_contract;

@@ -20,7 +20,8 @@ pub const DEVICES: Devices = Devices {
     terminal: "/dev/ttyS3",
     max_disks: 4,
     // Bochs takes a step for each round of a string instruction, and with ERMS a round is a byte.
-    linux_options: "clearcpuid=erms",
+    // To set up tracing would take a tenth of the boot.
+    linux_options: "clearcpuid=erms initcall_blacklist=tracer_init_tracefs,trace_eval_init",
 };
 
 /// The machine's clock counts instructions, at this rate. It skips the time spent idle.
@@ -69,6 +70,7 @@ pub fn command(machine: &Machine, directory: &Path) -> Result<Command> {
             let rom = format!("optromimage1: file={ROM_FILE}, address={ROM_ADDRESS:#x}");
             format!("{rom}\nata2-master: type=disk, path={IMAGE_FILE}\nboot: disk")
         }
+        Boot::FirstDisk => "boot: disk".into(),
         _ => format!("ata2-master: type=cdrom, path={ISO_FILE}, status=inserted\nboot: cdrom"),
     };
     let mut config = format!(

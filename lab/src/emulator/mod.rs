@@ -22,7 +22,7 @@ use tempfile::TempDir;
 pub use self::platform::{Accel, Cpu, Platform};
 use crate::logs::Console;
 use crate::process::Process;
-use crate::{HostOptions, Lab, Logs, disk};
+use crate::{HostOptions, Lab, Logs, disk, iso};
 
 pub const HYPERVISOR_LOG: &str = "hypervisor.log";
 pub const LINUX_LOG: &str = "linux.log";
@@ -61,6 +61,14 @@ impl HostOptions {
     }
 }
 
+impl Lab {
+    /// Installs what any machine may need. Otherwise each installs what it lacks when it starts.
+    pub fn install_emulators(&self) -> Result<()> {
+        let all = [bochs::PACKAGES, qemu::UEFI_PACKAGES, iso::PACKAGES, iso::UEFI_PACKAGES];
+        self.install(&all.concat())
+    }
+}
+
 /// What loads the kernel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
 pub enum Loader {
@@ -87,6 +95,8 @@ pub struct Module {
 pub enum Boot {
     Multiboot { kernel: PathBuf, options: String, modules: Vec<Module> },
     Linux { kernel: PathBuf, cmdline: String, initramfs: PathBuf },
+    Iso(PathBuf),
+    FirstDisk,
 }
 
 pub struct Machine<'a> {
@@ -111,8 +121,12 @@ pub struct Machine<'a> {
 
 impl Machine<'_> {
     fn boots_from_iso(&self) -> bool {
-        let is_linux = matches!(self.boot, Boot::Linux { .. });
-        self.loader != Loader::Direct || (is_linux && self.platform.is_bochs())
+        match self.boot {
+            Boot::Multiboot { .. } => self.loader != Loader::Direct,
+            Boot::Linux { .. } => self.loader != Loader::Direct || self.platform.is_bochs(),
+            Boot::Iso(_) => true,
+            Boot::FirstDisk => false,
+        }
     }
 }
 
@@ -149,14 +163,18 @@ impl Emulator {
         for (index, disk) in machine.disks.iter().enumerate() {
             alias(directory.path(), &disk_file(index), disk)?;
         }
-        if machine.boots_from_iso() {
+        if let Boot::Iso(path) = &machine.boot {
+            alias(directory.path(), ISO_FILE, path)?;
+        } else if machine.boots_from_iso() {
             lab.make_iso(&directory.path().join(ISO_FILE), &machine.boot, machine.loader)?;
         }
         let mut command = if is_bochs {
             lab.install(bochs::PACKAGES)?;
             bochs::command(machine, directory.path())?
         } else {
-            lab.install(qemu::packages(machine))?;
+            if machine.loader == Loader::Uefi {
+                lab.install(qemu::UEFI_PACKAGES)?;
+            }
             qemu::command(machine, directory.path())?
         };
 

@@ -15,11 +15,7 @@ pub const DEVICES: Devices =
     Devices { link: "/dev/hvc0", terminal: "/dev/ttyS2", max_disks: 24, linux_options: "" };
 
 const UEFI_FIRMWARE: &str = "/usr/share/ovmf/OVMF.fd";
-
-/// What the machine needs beyond QEMU itself.
-pub fn packages(machine: &Machine) -> &'static [&'static str] {
-    if machine.loader == Loader::Uefi { &["ovmf"] } else { &[] }
-}
+pub const UEFI_PACKAGES: &[&str] = &["ovmf"];
 
 /// Returns the command that runs `machine` in `directory`.
 pub fn command(machine: &Machine, directory: &Path) -> Result<Command> {
@@ -79,6 +75,7 @@ pub fn command(machine: &Machine, directory: &Path) -> Result<Command> {
             qemu.args(["-kernel", alias(directory, "kernel", kernel)?, "-append", cmdline]);
             qemu.args(["-initrd", alias(directory, "initramfs", initramfs)?]);
         }
+        Boot::Iso(_) | Boot::FirstDisk => {}
     }
     Ok(qemu)
 }

@@ -31,6 +31,9 @@ pub struct Flags {
     /// Boot nothing, but write the hypervisor, the kernel and both initramfs images into DIR
     #[arg(long, value_name = "DIR", conflicts_with_all = ["run", "files", "disk"])]
     export: Option<PathBuf>,
+    /// Boot nothing, but write an ISO that boots on a BIOS or on UEFI to this shell, on COM1
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["run", "files", "disk", "export", "no_hypervisor"])]
+    iso: Option<PathBuf>,
     #[command(flatten)]
     host: HostFlags,
 }
@@ -39,6 +42,10 @@ pub fn run(flags: Flags) -> Result<u8> {
     if let Some(directory) = flags.export {
         process::catch_interrupts()?;
         return Lab::open()?.export(&directory, &flags.host.options(false)?).map(|()| 0);
+    }
+    if let Some(path) = flags.iso {
+        process::catch_interrupts()?;
+        return Lab::open()?.write_iso(&path).map(|()| 0);
     }
     let mut command = flags.run.map(OsString::into_vec);
     if command.is_none() && !io::stdin().is_terminal() {

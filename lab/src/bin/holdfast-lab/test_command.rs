@@ -69,6 +69,8 @@ pub fn run(flags: Flags) -> Result<u8> {
         }
     }
     if !filter.starts_with("lint::") {
+        // The tests have no terminal on which sudo could ask.
+        lab.install_emulators()?;
         let tests = cargo_test(&tree, &filter, flags.slow)?;
         tally = Tally { passed: tally.passed + tests.passed, failed: tally.failed + tests.failed };
     }
