@@ -9,7 +9,8 @@
 #include <linux/types.h>
 
 #define HF_SIGNATURE "HoldfastVMM"
-#define HF_ABI_VERSION 0x1U
+#define HF_ABI_VERSION 0x2U
+#define HF_GUEST_ABI_VERSION 0x1U
 #define HF_PAGE_SIZE 0x1000ULL
 #define HF_CPUID_FIRST_BASE 0x40000000U
 #define HF_CPUID_BASE_STEP 0x100U
@@ -189,6 +190,7 @@ struct hf_run {
 #define HF_CONTROL_STOP 0xbULL
 #define HF_CONTROL_DESTROY 0xcULL
 #define HF_CONTROL_DOMAIN_INFO 0xdULL
+#define HF_CONTROL_PAUSE 0xeULL
 #define HF_MAX_DOMAINS 0x80U
 #define HF_MAX_DISKS 0x18U
 #define HF_NAME_SIZE 0x40U
@@ -198,6 +200,8 @@ struct hf_run {
 #define HF_VENDOR_AMD 0x1U
 #define HF_VENDOR_INTEL 0x2U
 #define HF_CREATE_LOG_WILD_WRITES 0x1U
+#define HF_DOMAIN_ON_CPU 0x10000U
+#define HF_DOMAIN_PAUSED 0x20000U
 #define HF_DISK_READ_ONLY 0x1U
 #define HF_SEGMENT_TO_GUEST 0x1U
 #define HF_STATE_BUILDING 0x1U
@@ -277,6 +281,11 @@ struct hf_copy_batch {
 struct hf_stop {
 	__u32 domain;
 	__u32 reason;
+};
+
+struct hf_pause {
+	__u32 domain;
+	__u32 paused;
 };
 
 struct hf_wild_write {

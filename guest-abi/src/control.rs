@@ -32,6 +32,8 @@ constants! {
     CONTROL_DESTROY: u64 = 12;
     /// Fills in [`DomainInfo`] for the guest with the lowest id at or above its `domain`.
     CONTROL_DOMAIN_INFO: u64 = 13;
+    /// Takes [`Pause`]. After an unpause, dom0 wakes the vCPUs' threads. Since version 2.
+    CONTROL_PAUSE: u64 = 14;
 
     /// The most guests at once, counting stopped ones that are not yet destroyed.
     MAX_DOMAINS: u32 = 128;
@@ -53,6 +55,10 @@ constants! {
 
     /// [`Create::flags`]: let a wild write go on, as copy-on-write, where it would get #GP.
     CREATE_LOG_WILD_WRITES: u32 = 1;
+    /// [`DomainInfo::flags`]: some vCPU runs, or would if dom0 gave it a turn.
+    DOMAIN_ON_CPU: u32 = 1 << 16;
+    /// [`DomainInfo::flags`]: its vCPUs are held by `CONTROL_PAUSE`.
+    DOMAIN_PAUSED: u32 = 1 << 17;
     /// [`Disk::flags`]: the guest cannot write it, so no journal may name it.
     DISK_READ_ONLY: u32 = 1;
     /// [`Segment::flags`]: copy from dom0 to the guest, not the other way.
@@ -184,6 +190,13 @@ structs! {
         reason: u32,
     }
 
+    /// Holds a guest's vCPUs, which then count as halted, or lets them go on.
+    Pause as hf_pause {
+        domain: u32,
+        /// 1 or 0.
+        paused: u32,
+    }
+
     /// A write to a protected page without intent.
     WildWrite as hf_wild_write {
         /// The guest's instruction pointer.
@@ -204,7 +217,7 @@ structs! {
         /// `STOP_*`, or 0 while it runs.
         stop_reason: u32,
         vcpus: u32,
-        /// `CREATE_*`.
+        /// `CREATE_*` and `DOMAIN_*`.
         flags: u32,
         /// How many journals it has, open or held.
         journals: u32,

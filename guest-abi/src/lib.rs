@@ -27,7 +27,9 @@ pub use error::Error;
 
 constants! {
     /// Raised when an operation, flag or struct size is added. Nothing is ever taken away.
-    ABI_VERSION: u32 = 1;
+    ABI_VERSION: u32 = 2;
+    /// The version that has all that a guest uses. Asking for no more, it runs on older hosts.
+    GUEST_ABI_VERSION: u32 = 1;
     /// The size of a frame, and of a journalled block.
     PAGE_SIZE: u64 = 4096;
 

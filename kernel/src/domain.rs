@@ -5,17 +5,19 @@ use crate::guest::clock::Clock;
 use crate::guest::frames::GuestFrames;
 use crate::guest::ram::GuestRam;
 use crate::guest::run::GuestVcpu;
-use crate::guest::signals::Signals;
+use crate::guest::signals::{Activity, Signals};
+use crate::hypercall::CallerMemory;
 use crate::hypervisor::Machine;
 use crate::vendor::Role;
 use alloc::vec::Vec;
-use core::sync::atomic::{AtomicU32, AtomicU64, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 use guest_abi::Error;
 use guest_abi::control::{self, Attach, Create, DomainInfo, WILD_WRITES_KEPT, WildWrite};
 use guest_abi::vcpu::MAX_VCPUS;
 use spin::Mutex;
 use spin::mutex::TicketMutex;
 use vm_journal::{Commit, Journals};
+use zerocopy::IntoBytes;
 
 /// A guest. Its locks nest in this order: a vCPU, `memory`, then one vCPU's signals.
 pub struct Domain {
@@ -31,6 +33,8 @@ pub struct Domain {
     pub cpu_ticks: AtomicU64,
     /// `STOP_*`, or 0. Once it is set, no vCPU enters the guest.
     stop_reason: AtomicU32,
+    /// Nor does one while this is set. It changes only under the lock of `memory`.
+    paused: AtomicBool,
 }
 
 /// A guest's RAM and journals, which always change together.
@@ -85,6 +89,7 @@ impl Domain {
             }),
             cpu_ticks: AtomicU64::new(0),
             stop_reason: AtomicU32::new(0),
+            paused: AtomicBool::new(false),
         })
     }
 
@@ -95,6 +100,28 @@ impl Domain {
         }
         memory.ram.populate()?;
         memory.state = control::STATE_RUNNING;
+        Ok(())
+    }
+
+    pub fn is_paused(&self) -> bool {
+        self.paused.load(SeqCst)
+    }
+
+    /// After a pause, no CPU is inside the guest. Its clock runs on.
+    pub fn set_paused(&self, paused: bool) -> Result<(), Error> {
+        let memory = self.memory.lock();
+        if self.stop_reason().is_some() {
+            return Err(Error::BadState);
+        }
+        if self.is_paused() && !paused {
+            let record = self.clock.time_record().after_pause();
+            for address in self.signals.inboxes().filter_map(|inbox| inbox.time_record) {
+                // A guest that has protected the page since goes without.
+                let _ = memory.ram.write(address, record.as_bytes());
+            }
+        }
+        self.paused.store(paused, SeqCst);
+        self.signals.flush_tlbs();
         Ok(())
     }
 
@@ -126,12 +153,20 @@ impl Domain {
     pub fn info(&self) -> DomainInfo {
         let memory = self.memory.lock();
         let stop_reason = self.stop_reason();
+        let is_awake = |activity| matches!(activity, Activity::Starting(_) | Activity::Running);
+        let doing = match (stop_reason, self.is_paused()) {
+            (None, true) => control::DOMAIN_PAUSED,
+            (None, false) if self.signals.inboxes().any(|inbox| is_awake(inbox.activity)) => {
+                control::DOMAIN_ON_CPU
+            }
+            _ => 0,
+        };
         DomainInfo {
             domain: self.id.0,
             state: memory.state.max(stop_reason.map_or(0, |_| control::STATE_STOPPING)),
             stop_reason: stop_reason.unwrap_or(0),
             vcpus: self.vcpus.len() as u32,
-            flags: self.flags,
+            flags: self.flags | doing,
             journals: memory.journals.count() as u32,
             name: self.name,
             memory_frames: memory.ram.frames(),

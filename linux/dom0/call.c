@@ -101,6 +101,7 @@ static void follow_up(const struct hf_ioctl_call *call, const void *argument)
 {
 	const struct hf_interrupt *interrupt = argument;
 	const struct hf_recover *recover = argument;
+	const struct hf_pause *pause = argument;
 	const struct hf_stop *stop = argument;
 
 	if (call->call == HF_CALL_CONTROL) {
@@ -108,6 +109,8 @@ static void follow_up(const struct hf_ioctl_call *call, const void *argument)
 			hf_wake_vcpus(interrupt->domain, call->result);
 		else if (call->operation == HF_CONTROL_STOP)
 			hf_wake_vcpus(stop->domain, HF_ALL_VCPUS);
+		else if (call->operation == HF_CONTROL_PAUSE && !pause->paused)
+			hf_wake_vcpus(pause->domain, HF_ALL_VCPUS);
 	} else if (call->call == HF_CALL_VM_JOURNAL) {
 		if (call->operation == HF_LOG_OP_RECOVER && recover->count)
 			drop_stale_mappings();

@@ -79,6 +79,11 @@ impl Hypervisor {
         self.control(CONTROL_INTERRUPT, &mut Interrupt { domain, data, address }).map(drop)
     }
 
+    /// Holds a domain's vCPUs, or lets them go on. Meanwhile their threads sleep in their runs.
+    pub fn set_paused(&self, domain: u32, paused: bool) -> Result<()> {
+        self.control(CONTROL_PAUSE, &mut Pause { domain, paused: paused.into() }).map(drop)
+    }
+
     /// Stops a domain for a `STOP_*` reason, leaving only its journals, and wakes its vCPUs.
     pub fn stop(&self, domain: u32, reason: u32) -> Result<()> {
         self.control(CONTROL_STOP, &mut Stop { domain, reason }).map(drop)

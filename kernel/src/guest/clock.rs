@@ -1,6 +1,6 @@
 //! A guest's clock, in the format of KVM's (Linux's `Documentation/virt/kvm/x86/msr.rst`).
 //!
-//! Guests read the machine's TSC as it is, so each record is written once and never updated.
+//! Guests read the machine's TSC as it is, so a record's numbers never change.
 
 use zerocopy::{Immutable, IntoBytes};
 
@@ -8,6 +8,7 @@ const NS_PER_SECOND: u64 = 1_000_000_000;
 /// Any even version says that a record is not being written.
 const VERSION: u32 = 2;
 const FLAG_TSC_STABLE: u8 = 1;
+const FLAG_GUEST_STOPPED: u8 = 2;
 
 /// Counts from the guest's creation.
 pub struct Clock {
@@ -28,6 +29,13 @@ pub struct TimeRecord {
     pub shift: i8,
     flags: u8,
     padding: u16,
+}
+
+impl TimeRecord {
+    /// Tells Linux that the time that it has missed is no lockup. Linux clears the flag itself.
+    pub fn after_pause(self) -> Self {
+        Self { flags: self.flags | FLAG_GUEST_STOPPED, ..self }
+    }
 }
 
 impl Clock {

@@ -64,10 +64,14 @@ impl Msrs<'_> {
                 return Some(message.map_or(0, |message| signals.send(message)));
             }
             KVM_WALL_CLOCK if value != 0 => self.store(value, clock.wall_record().as_bytes())?,
-            KVM_SYSTEM_TIME if value & KVM_CLOCK_ENABLE != 0 => {
-                self.store(value - KVM_CLOCK_ENABLE, clock.time_record().as_bytes())?;
+            KVM_SYSTEM_TIME => {
+                let address = (value & KVM_CLOCK_ENABLE != 0).then_some(value & !KVM_CLOCK_ENABLE);
+                if let Some(address) = address {
+                    self.store(address, clock.time_record().as_bytes())?;
+                }
+                signals.inbox(self.vcpu).time_record = address;
             }
-            TSC | KVM_WALL_CLOCK | KVM_SYSTEM_TIME => {}
+            TSC | KVM_WALL_CLOCK => {}
             _ => drop(constant(msr)?),
         }
         Some(0)

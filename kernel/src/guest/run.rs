@@ -28,6 +28,7 @@ const EXITS_PER_TURN: usize = 256;
 /// The part of a guest's vCPU that only the CPU running it touches.
 pub struct GuestVcpu {
     vcpu: Vcpu,
+    /// The CPU whose TLB holds good translations for this vCPU, if any does.
     last_cpu: Option<CpuId>,
     /// The size of the port read whose value dom0 brings with the next run.
     awaited_read: Option<u8>,
@@ -101,9 +102,12 @@ impl Turn<'_> {
     /// Enters the guest once, and deals with its exit.
     fn step(&mut self) -> Next {
         let in_guest = self.domain.signals.enter(self.index, self.cpu.id);
+        if in_guest.take_flush_request() {
+            self.guest.last_cpu = None;
+        }
         self.check_not_stopped()?;
         let mut entry = self.read_inbox()?;
-        entry.flush_tlb = in_guest.take_flush_request() | self.tlb_holds_strangers();
+        entry.flush_tlb = self.must_flush_tlb();
         let exit = self.guest.vcpu.run(entry);
         drop(in_guest);
 
@@ -124,8 +128,9 @@ impl Turn<'_> {
         Break(abi::EXIT_STOPPED)
     }
 
-    /// Whether another vCPU has run on this CPU, or this one on another, since they last met.
-    fn tlb_holds_strangers(&mut self) -> bool {
+    /// Whether another vCPU has run on this CPU, or this one on another, or a flush has been asked
+    /// for, since they last met.
+    fn must_flush_tlb(&mut self) -> bool {
         let this_vcpu = (self.domain.id, self.index);
         let shared = self.cpu.last_guest.replace(this_vcpu) != Some(this_vcpu);
         let moved = self.guest.last_cpu.replace(self.cpu.id) != Some(self.cpu.id);
@@ -135,6 +140,10 @@ impl Turn<'_> {
     /// Decides whether the vCPU has anything to do, and which interrupt it takes first.
     fn read_inbox(&mut self) -> Next<Entry> {
         let inbox = &mut *self.domain.signals.inbox(self.index);
+        if self.domain.is_paused() {
+            self.run.deadline = 0;
+            return Break(abi::EXIT_HALT);
+        }
         let vcpu = &mut self.guest.vcpu;
         let due = inbox.lapic.poll_timer(self.hypervisor.machine.host.tsc());
         self.run.deadline = due.unwrap_or(0);

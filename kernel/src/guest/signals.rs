@@ -30,6 +30,8 @@ pub struct Inbox {
     pub activity: Activity,
     /// dom0 was told that the vCPU is idle, and must be told when that ends.
     pub asleep: bool,
+    /// Where the guest has asked for this vCPU's time record.
+    pub time_record: Option<u64>,
 }
 
 struct Receiver {
@@ -54,12 +56,17 @@ impl Signals {
                 nmi_pending: false,
                 activity: Activity::WaitingForStart,
                 asleep: false,
+                time_record: None,
             }),
             cpu: AtomicUsize::new(OUTSIDE_GUEST),
             tlb_is_stale: AtomicBool::new(false),
         };
         let kick_vector = attachment.kick_vector as u8;
         Self { host, kick_vector, receivers: (0..vcpus).map(receiver).collect() }
+    }
+
+    pub fn inboxes(&self) -> impl Iterator<Item = TicketMutexGuard<'_, Inbox>> {
+        self.receivers.iter().map(|receiver| receiver.inbox.lock())
     }
 
     pub fn inbox(&self, vcpu: usize) -> TicketMutexGuard<'_, Inbox> {
@@ -74,7 +81,8 @@ impl Signals {
         InGuest { receiver }
     }
 
-    /// Returns once no vCPU can use a translation from before the call.
+    /// Returns once no vCPU can use a translation from before the call. Each has then left the
+    /// guest, and sees all that the caller stored before it enters again.
     pub fn flush_tlbs(&self) {
         for receiver in &self.receivers {
             receiver.tlb_is_stale.store(true, SeqCst);
@@ -100,7 +108,7 @@ impl Signals {
                 Delivery::Nmi => inbox.nmi_pending = true,
                 Delivery::Init => {
                     (inbox.lapic, inbox.activity) = (Lapic::new(id), Activity::WaitingForStart);
-                    inbox.nmi_pending = false;
+                    (inbox.nmi_pending, inbox.time_record) = (false, None);
                 }
                 Delivery::Startup(page) if inbox.activity == Activity::WaitingForStart => {
                     inbox.activity = Activity::Starting(StartMode::Real { page });
@@ -128,7 +136,8 @@ pub struct InGuest<'a> {
 }
 
 impl InGuest<'_> {
-    /// Whether a flush was asked for. The caller must now enter the guest, with that flush.
+    /// Whether a flush was asked for. The caller must flush before it next enters the guest, and
+    /// only now look for reasons not to enter.
     pub fn take_flush_request(&self) -> bool {
         self.receiver.tlb_is_stale.swap(false, SeqCst)
     }

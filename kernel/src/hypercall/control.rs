@@ -28,6 +28,7 @@ pub fn serve(hypervisor: &Hypervisor, cpu: &mut Cpu, call: Call) -> Result<u64, 
         CONTROL_ADD_DISK => add_disk(hypervisor, &call.argument(dom0)?),
         CONTROL_START_VCPU => start_vcpu(hypervisor, &call.argument(dom0)?),
         CONTROL_STOP => stop(hypervisor, &call.argument(dom0)?),
+        CONTROL_PAUSE => pause(hypervisor, &call.argument(dom0)?),
         CONTROL_DESTROY => destroy(hypervisor, &call.argument(dom0)?),
         _ => Err(Error::Unknown),
     }
@@ -103,6 +104,11 @@ fn interrupt(hypervisor: &Hypervisor, interrupt: &Interrupt) -> Result<u64, Erro
     }
     let message = Message::from_msi(interrupt.address, interrupt.data);
     Ok(message.map_or(0, |message| domain.signals.send(message)).into())
+}
+
+fn pause(hypervisor: &Hypervisor, pause: &Pause) -> Result<(), Error> {
+    check(pause.paused <= 1)?;
+    hypervisor.domains.get(pause.domain)?.set_paused(pause.paused == 1)
 }
 
 fn stop(hypervisor: &Hypervisor, stop: &Stop) -> Result<(), Error> {

@@ -13,6 +13,8 @@ pub const KICK_VECTOR: u8 = 0xf2;
 #[derive(Default)]
 pub struct FakeHost {
     pub tsc: AtomicU64,
+    /// Called at each reading of the TSC, so that a test can hold a CPU there.
+    pub tsc_hook: Mutex<Option<Box<dyn FnMut() + Send>>>,
     /// Any other MSR raises #GP.
     pub msrs: Mutex<HashMap<u32, u64>>,
     /// The CPU has an interrupt pending, until dom0 next runs on it.
@@ -26,6 +28,9 @@ impl Host for FakeHost {
     }
 
     fn tsc(&self) -> u64 {
+        if let Some(hook) = &mut *self.tsc_hook.lock().unwrap() {
+            hook();
+        }
         self.tsc.load(SeqCst)
     }
 

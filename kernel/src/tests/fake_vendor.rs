@@ -83,7 +83,7 @@ impl Script {
 }
 
 /// The limit turns a hang into a failure, and is never reached otherwise.
-fn wait_for(what: &str, mut done: impl FnMut() -> bool) {
+pub fn wait_for(what: &str, mut done: impl FnMut() -> bool) {
     let start = Instant::now();
     while !done() {
         assert!(start.elapsed() < Duration::from_secs(60), "waited in vain for {what}");

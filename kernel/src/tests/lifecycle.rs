@@ -1,6 +1,6 @@
 //! A guest's life, from the promise of its memory to the return of its last frame.
 
-use super::fake_vendor::{Instruction, word};
+use super::fake_vendor::{Instruction, wait_for, word};
 use super::guest::{GUEST_FRAMES, Guest, description, page};
 use super::rig::{POOL, Rig, WINDOW};
 use crate::frames::Owner;
@@ -152,4 +152,29 @@ fn guest_gets_large_pages_unless_the_vendor_forbids_them() {
         pool.frames_owned_by(Owner::Hypervisor) as u64 - before
     });
     assert_eq!(tables[1] - tables[0], GUEST_FRAMES / 512);
+}
+
+#[test]
+fn stop_waits_for_a_vcpu_that_is_just_entering_the_guest() {
+    let rig = Rig::new();
+    let (cpu0, cpu1, host) = (&mut rig.cpu(0), &mut rig.cpu(1), rig.host);
+    let [guest] = Guest::build(cpu0, description());
+    guest.start_vcpu(cpu0).unwrap();
+    guest.script.push(Instruction::Busy(None));
+    // The second reading is for the vCPU's timer, after it has found its domain running.
+    let (mut readings, (tell, told)) = (0, std::sync::mpsc::channel());
+    *host.tsc_hook.lock().unwrap() = Some(Box::new(move || {
+        readings += 1;
+        if readings == 2 {
+            tell.send(()).unwrap();
+            wait_for("a kick", || host.kicked[1].load(SeqCst));
+        }
+    }));
+
+    thread::scope(|threads| {
+        threads.spawn(|| guest.run(cpu1));
+        told.recv().unwrap();
+        cpu0.stop(guest.domain);
+        assert_eq!(guest.script.state().exits, 1);
+    });
 }

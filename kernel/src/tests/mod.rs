@@ -16,6 +16,7 @@ mod lifecycle;
 mod log_ring;
 mod memory_types;
 mod nested_tables;
+mod pauses;
 mod permissions;
 mod pool;
 mod random_calls;

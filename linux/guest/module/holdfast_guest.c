@@ -175,7 +175,7 @@ struct holdfast_journal *holdfast_open(struct block_device *bdev, u32 max_protec
 		.release_directory = __pa(journal->releases.addresses),
 	};
 	journal->init = (struct hf_init) {
-		.version = HF_ABI_VERSION,
+		.version = HF_GUEST_ABI_VERSION,
 		.fs = journal->commit.fs,
 		.disk = disk,
 		.block_size = HF_PAGE_SIZE,
@@ -324,9 +324,9 @@ static int __init holdfast_guest_init(void)
 	cpuid(base + 1, &version, &flags, &domain, &unused);
 	if (flags & HF_CPUID_FLAG_DOM0)
 		return 0;
-	if (version < HF_ABI_VERSION) {
+	if (version < HF_GUEST_ABI_VERSION) {
 		pr_warn("the hypervisor has interface %u, and %u is needed: update the host\n",
-			version, HF_ABI_VERSION);
+			version, HF_GUEST_ABI_VERSION);
 		return 0;
 	}
 

@@ -40,7 +40,7 @@ pub fn guest_is_denied_the_calls_of_dom0() {
     Guest::start(|| {
         let domain = information_leaf().unwrap().ecx - 1;
         assert_eq!(control(CONTROL_HOST_INFO, &mut HostInfo::default()), Err(Error::Denied));
-        for operation in CONTROL_ATTACH..=CONTROL_DOMAIN_INFO {
+        for operation in CONTROL_ATTACH..=CONTROL_PAUSE {
             assert_eq!(control(operation, &mut Target { domain, reserved: 0 }), Err(Error::Denied));
         }
         let fs = Fs::open(0);
