@@ -8,6 +8,7 @@
  */
 
 #include <linux/mm.h>
+#include <linux/percpu.h>
 #include <linux/sched/signal.h>
 #include <linux/sizes.h>
 #include <linux/slab.h>
@@ -31,7 +32,6 @@ struct pinned {
 };
 
 struct batch {
-	struct list_head link;
 	struct physical *physical;
 	struct {
 		u32 request;		/* the caller's segment that it is part of */
@@ -46,22 +46,15 @@ struct batch {
 	long result;
 };
 
-/* Batches are large, so each is kept for the next call: one per concurrent caller. */
-static LIST_HEAD(idle_batches);
-static DEFINE_SPINLOCK(idle_lock);
+/* Batches are large, so each CPU keeps one for its next call. */
+static DEFINE_PER_CPU(struct batch *, spare_batch);
 
 static struct batch *get_batch(void)
 {
-	struct batch *batch;
+	struct batch *batch = this_cpu_xchg(spare_batch, NULL);
 
-	spin_lock(&idle_lock);
-	batch = list_first_entry_or_null(&idle_batches, struct batch, link);
-	if (batch)
-		list_del(&batch->link);
-	spin_unlock(&idle_lock);
 	if (batch)
 		return batch;
-
 	batch = kvzalloc(sizeof(*batch), GFP_KERNEL);
 	if (!batch)
 		return NULL;
@@ -74,21 +67,24 @@ static struct batch *get_batch(void)
 	return batch;
 }
 
+static void free_batch(struct batch *batch)
+{
+	if (batch)
+		kfree(batch->physical);
+	kvfree(batch);
+}
+
 static void put_batch(struct batch *batch)
 {
-	spin_lock(&idle_lock);
-	list_add(&batch->link, &idle_batches);
-	spin_unlock(&idle_lock);
+	free_batch(this_cpu_xchg(spare_batch, batch));
 }
 
 void hf_free_batches(void)
 {
-	struct batch *batch, *next;
+	int cpu;
 
-	list_for_each_entry_safe(batch, next, &idle_batches, link) {
-		kfree(batch->physical);
-		kvfree(batch);
-	}
+	for_each_possible_cpu(cpu)
+		free_batch(per_cpu(spare_batch, cpu));
 }
 
 static void empty(struct batch *batch)
