@@ -15,7 +15,7 @@ pub const FIRST_MAPPING_END: u64 = 4 * GIB;
 /// servers have below [`FIRST_MAPPING_END`], and leave some to dom0.
 pub const RAM_END: u64 = 1280 * GIB;
 const LARGE_PAGE: u64 = 2 * MIB;
-/// For the domains' own structures, and the CPUs' stacks.
+/// For the CPUs' stacks, and as a reserve for when the pool is empty.
 const HEAP_BASE: u64 = 8 * MIB;
 /// For each frame: its owner, its bit in the pool, its share of the direct map and of the
 /// journals' directories.

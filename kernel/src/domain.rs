@@ -15,7 +15,7 @@ use guest_abi::Error;
 use guest_abi::control::{self, Attach, Create, DomainInfo, WILD_WRITES_KEPT, WildWrite};
 use guest_abi::vcpu::MAX_VCPUS;
 use spin::Mutex;
-use spin::mutex::TicketMutex;
+use spin::mutex::{TicketMutex, TicketMutexGuard};
 use vm_journal::{Commit, Journals};
 use zerocopy::IntoBytes;
 
@@ -31,6 +31,10 @@ pub struct Domain {
     /// A fair lock, so that a guest's vCPUs cannot keep dom0 waiting.
     pub memory: TicketMutex<Memory>,
     pub cpu_ticks: AtomicU64,
+    /// What a checkpoint of its largest journal would give back, and a request for one. Through
+    /// these, other guests' commits need not lock `memory`.
+    pub reclaimable: AtomicU64,
+    pub checkpoint_wanted: AtomicBool,
     /// `STOP_*`, or 0. Once it is set, no vCPU enters the guest.
     stop_reason: AtomicU32,
     /// Nor does one while this is set. It changes only under the lock of `memory`.
@@ -88,9 +92,20 @@ impl Domain {
                 wild_writes: Default::default(),
             }),
             cpu_ticks: AtomicU64::new(0),
+            reclaimable: AtomicU64::new(0),
+            checkpoint_wanted: AtomicBool::new(false),
             stop_reason: AtomicU32::new(0),
             paused: AtomicBool::new(false),
         })
+    }
+
+    /// Locks `memory` for an operation that reports a journal's status.
+    pub fn lock_journals(&self) -> TicketMutexGuard<'_, Memory> {
+        let mut memory = self.memory.lock();
+        if self.checkpoint_wanted.swap(false, SeqCst) {
+            memory.journals.request_checkpoint();
+        }
+        memory
     }
 
     pub fn populate(&self) -> Result<(), Error> {

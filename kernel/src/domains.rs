@@ -3,6 +3,7 @@
 use crate::DomainId;
 use crate::domain::Domain;
 use alloc::sync::Arc;
+use core::sync::atomic::Ordering::SeqCst;
 use guest_abi::Error;
 use guest_abi::control::MAX_DOMAINS;
 use spin::{Mutex, RwLock};
@@ -48,16 +49,16 @@ impl Domains {
     }
 
     pub fn remove(&self, id: DomainId) {
-        self.slots[id.slot()].write().take_if(|domain| domain.id == id);
+        // Its tables are freed after the slot's lock is given up.
+        let _domain = self.slots[id.slot()].write().take_if(|domain| domain.id == id);
     }
 
-    /// Asks the journal that has the most to give back to checkpoint. The caller holds no
-    /// domain's lock.
+    /// Asks the journal that has the most to give back to checkpoint. This waits for no domain.
     pub fn relieve_pressure(&self) {
-        let reclaimable = |domain: &Arc<Domain>| domain.memory.lock().journals.reclaimable();
-        let sizes = self.iter().map(|domain| (reclaimable(&domain), domain));
+        let running = self.iter().filter(|domain| domain.stop_reason().is_none());
+        let sizes = running.map(|domain| (domain.reclaimable.load(SeqCst), domain));
         if let Some((1.., largest)) = sizes.max_by_key(|(tuples, _)| *tuples) {
-            largest.memory.lock().journals.request_checkpoint();
+            largest.checkpoint_wanted.store(true, SeqCst);
         }
     }
 }

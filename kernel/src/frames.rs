@@ -206,9 +206,36 @@ impl Pool {
         Ok(frame)
     }
 
+    /// The first of `count` frames in a row for the hypervisor's own use, not zeroed. `None` if
+    /// no such run is free, and always for more than 64.
+    pub fn allocate_run(&self, count: u64) -> Option<MachineFrame> {
+        let run = u64::MAX.checked_shr(WORD_FRAMES.checked_sub(count)? as u32)?;
+        self.promise_leaving(count, 0).ok()?;
+        let claim = |word: usize| {
+            let mut shift = 0;
+            let clear_run = |bits: u64| {
+                let lowest = u64::from(bits.trailing_zeros());
+                shift =
+                    (lowest..=WORD_FRAMES - count).rfind(|shift| (bits >> shift) & run == run)?;
+                Some(bits ^ (run << shift))
+            };
+            self.free[word].fetch_update(SeqCst, SeqCst, clear_run).ok()?;
+            Some(self.first + word as u64 * WORD_FRAMES + shift)
+        };
+        let words = self.free.len().min(self.highest_free_word.load(SeqCst) + 1);
+        let Some(first) = (0..words).rev().find_map(claim) else {
+            self.withdraw(count);
+            return None;
+        };
+        for frame in first..first + count {
+            self.transfer(MachineFrame(frame), Owner::Free, Owner::Hypervisor);
+        }
+        Some(MachineFrame(first))
+    }
+
     /// # Safety
     ///
-    /// The frame must come from [`Self::allocate`], and be out of use.
+    /// The frame must come from [`Self::allocate`] or [`Self::allocate_run`], and be out of use.
     pub unsafe fn deallocate(&self, frame: MachineFrame) {
         self.give_back(frame, Owner::Hypervisor);
         self.withdraw(1);

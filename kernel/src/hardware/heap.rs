@@ -1,8 +1,8 @@
 //! The hypervisor's allocator.
 //!
-//! Journals build their tables from chunks of about a page. Those come from the frame pool,
-//! which takes no lock and shrinks and grows with the guests. All else is small, is bounded by
-//! the number of domains, and comes from a fixed heap.
+//! A fixed heap serves the boot. After that, allocations are whole frames of the pool, which
+//! takes no lock, so no guest's commit waits for another's. Nearly all are journals' chunks of
+//! about a page. The fixed heap, and its lock, remain for when the pool has no frames to give.
 
 use super::RAM;
 use crate::MachineFrame;
@@ -14,8 +14,7 @@ use guest_abi::PAGE_SIZE;
 use spin::{Mutex, Once};
 
 /// The boot code makes this the global allocator.
-pub static HEAP: Heap =
-    Heap { fixed: Mutex::new(linked_list_allocator::Heap::empty()), pool: Once::new() };
+pub static HEAP: Heap = Heap::empty();
 
 pub struct Heap {
     fixed: Mutex<linked_list_allocator::Heap>,
@@ -24,6 +23,10 @@ pub struct Heap {
 }
 
 impl Heap {
+    pub(crate) const fn empty() -> Self {
+        Self { fixed: Mutex::new(linked_list_allocator::Heap::empty()), pool: Once::new() }
+    }
+
     /// # Safety
     ///
     /// Call it once, with RAM that nothing else uses from now on.
@@ -43,20 +46,32 @@ impl Heap {
     }
 }
 
-fn is_about_a_page(layout: Layout) -> bool {
-    layout.pad_to_align().size().next_power_of_two() == PAGE_SIZE as usize
+fn frames(layout: Layout) -> u64 {
+    (layout.size() as u64).div_ceil(PAGE_SIZE)
+}
+
+fn allocate_frames(pool: &Pool, layout: Layout) -> Option<*mut u8> {
+    let first = match frames(layout) {
+        _ if layout.align() > PAGE_SIZE as usize => return None,
+        1 => pool.allocate().ok()?,
+        count => pool.allocate_run(count)?,
+    };
+    Some(pool.ram().pointer(first.0 * PAGE_SIZE))
 }
 
 // SAFETY: both sources hand out memory that nothing else uses, and frames are page-aligned.
 unsafe impl GlobalAlloc for &Heap {
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        let pool = self.pool.get().filter(|_| is_about_a_page(layout));
-        if let Some(frame) = pool.and_then(|(pool, _)| pool.allocate().ok()) {
-            return RAM.pointer(frame.0 * PAGE_SIZE);
+        let pool = self.pool.get();
+        if let Some(pointer) = pool.and_then(|(pool, _)| allocate_frames(pool, layout)) {
+            return pointer;
         }
         let mut fixed = self.fixed.lock();
-        // When the pool is empty, its overflow must not starve the heap's other users.
-        if pool.is_some() && fixed.free() < fixed.size() / 4 {
+        // Only journals ask for much, and they can be refused. They must not starve the others.
+        if pool.is_some()
+            && layout.size() > PAGE_SIZE as usize / 2
+            && fixed.free() < fixed.size() / 4
+        {
             return null_mut();
         }
         fixed.allocate_first_fit(layout).map_or(null_mut(), NonNull::as_ptr)
@@ -64,10 +79,13 @@ unsafe impl GlobalAlloc for &Heap {
 
     unsafe fn dealloc(&self, pointer: *mut u8, layout: Layout) {
         match self.pool.get().filter(|(_, fixed)| !fixed.contains(&pointer.addr())) {
-            // SAFETY: what is not on the fixed heap came from the pool, and the caller is done.
-            Some((pool, _)) => unsafe {
-                pool.deallocate(MachineFrame(RAM.address_of(pointer) / PAGE_SIZE));
-            },
+            Some((pool, _)) => {
+                let first = pool.ram().address_of(pointer) / PAGE_SIZE;
+                for frame in first..first + frames(layout) {
+                    // SAFETY: what is not on the fixed heap is the pool's, and the caller is done.
+                    unsafe { pool.deallocate(MachineFrame(frame)) };
+                }
+            }
             // SAFETY: it came from the fixed heap, with this layout, so it is not null.
             None => unsafe {
                 self.fixed.lock().deallocate(NonNull::new_unchecked(pointer), layout)

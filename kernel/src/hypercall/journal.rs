@@ -4,6 +4,7 @@ use super::{Call, CallerMemory, Reply, check};
 use crate::domain::Domain;
 use crate::guest::frames::GuestFrames;
 use crate::hypervisor::Hypervisor;
+use core::sync::atomic::Ordering::SeqCst;
 use guest_abi::journal::{CLEANUP_DISCARD, CLEANUP_HAND_OVER, MAX_COMMIT_ENTRIES};
 use guest_abi::journal::{Cleanup, Mprotect, Protect, Query, Recover};
 use guest_abi::{Error, PAGE_SIZE};
@@ -26,13 +27,14 @@ pub fn serve_guest(
     operation: Operation,
 ) -> Result<Reply, Error> {
     let (result, ran_short) = {
-        let memory = &mut *domain.memory.lock();
+        let memory = &mut *domain.lock_journals();
         memory.check_running()?;
         let frames = GuestFrames::new(&mut memory.ram, &domain.signals);
         let mut caller =
             Caller { journals: &mut memory.journals, frames, commit: &mut memory.commit };
         let result = operation(&mut caller, call);
         caller.commit.clear();
+        domain.reclaimable.store(caller.journals.reclaimable(), SeqCst);
         (result, caller.frames.ran_short)
     };
     if ran_short {
@@ -125,7 +127,7 @@ pub fn cleanup_held(hypervisor: &Hypervisor, call: Call) -> Result<u64, Error> {
 
 pub fn query_any(hypervisor: &Hypervisor, call: Call) -> Result<u64, Error> {
     call.update(&hypervisor.dom0, |query: &mut Query| {
-        hypervisor.domains.get(query.domain)?.memory.lock().journals.query(query)
+        hypervisor.domains.get(query.domain)?.lock_journals().journals.query(query)
     })
 }
 

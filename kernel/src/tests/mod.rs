@@ -11,6 +11,7 @@ mod commits;
 mod copies;
 mod cpuid;
 mod double_faults;
+mod independence;
 mod lapic;
 mod lifecycle;
 mod log_ring;

@@ -56,6 +56,19 @@ fn large_pages_are_aligned_whole_and_spared_by_single_frames() {
 }
 
 #[test]
+fn run_is_found_only_where_all_its_frames_are_free() {
+    let ram = FakeRam::new();
+    let pool = pool(&ram);
+    while pool.allocate().is_ok() {}
+    // SAFETY: they were allocated above, and never used.
+    [770, 772, 773, 775, 776, 777]
+        .into_iter()
+        .for_each(|n| unsafe { pool.deallocate(MachineFrame(n)) });
+    let runs = [0, 65, 4, 3, 3, 2, 1, 1].map(|count| pool.allocate_run(count).map(|first| first.0));
+    assert_eq!(runs, [None, None, None, Some(775), None, Some(772), Some(770), None]);
+}
+
+#[test]
 fn frames_for_the_hypervisor_are_zeroed() {
     let ram = FakeRam::new();
     let pool = pool(&ram);
