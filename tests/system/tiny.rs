@@ -15,6 +15,7 @@ fn run_suite(cpu: Cpu) {
     let arguments = std::env::var("TINY_FILTER").unwrap_or_default();
     let run = BareMetalRun {
         platform: Platform::choose(Some(cpu), holdfast_tests::accel()).unwrap(),
+        cpus: 2,
         // The suite takes the address of 200 MiB to be the hypervisor's.
         memory_mb: 512,
         options: "dom0_mem=128M log=info serial=com1",

@@ -59,7 +59,8 @@ pub fn call<T: Copy>(call: u64, operation: u64, argument: &mut T) -> Result<u64,
         // SAFETY: memory is mapped one to one, any bytes make a valid struct of the interface,
         // and those that tests point at are in `ram`'s scratch space or borrowed for the call.
         match unsafe { raw(call, operation, &raw mut *argument as u64, size_of::<T>()) } {
-            Err(Error::Again | Error::StaleTlb) => cpu::let_interrupts_in(),
+            Err(Error::Again) => cpu::let_interrupts_in(),
+            Err(Error::StaleTlb) => crate::dom0::other_cpu::poke(),
             result => return result,
         }
     }

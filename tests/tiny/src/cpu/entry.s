@@ -1,4 +1,4 @@
-# From the PVH entry point, or from a startup IPI, to Rust in long mode; and the trap stubs.
+# From the PVH entry point, a startup IPI or a wakeup to Rust in long mode; and the trap stubs.
 
 .set CODE_32, 0x08
 .set CODE_64, 0x10
@@ -64,9 +64,10 @@ enter_long_mode:
     wrmsr
     mov $0x80010033, %eax               # CR0: PG, WP, NE, ET, MP, PE
     mov %eax, %cr0
-    ljmp $CODE_64, $1f
+    ljmp $CODE_64, $in_long_mode
 .code64
-1:  mov $DATA, %eax
+in_long_mode:
+    mov $DATA, %eax
     mov %eax, %ds
     mov %eax, %es
     mov %eax, %ss
@@ -98,6 +99,22 @@ second_entry:
     mov $second_stack_top, %esp
     mov ${second_main}, %ebp
     jmp enter_long_mode
+
+# From ACPI's wakeup mailbox, in long mode with the firmware's tables.
+.code64
+.global woken_entry
+woken_entry:
+    lgdt wide_gdt_pointer
+    mov $top_table, %eax
+    mov %rax, %cr3
+    mov $second_stack_top, %esp
+    mov ${woken_main}, %ebp
+    push $CODE_64
+    push $in_long_mode
+    lretq
+wide_gdt_pointer:
+    .word TSS + 15
+    .quad gdt
 
 # One stub of 16 bytes for each vector. It pushes an error code, if the CPU has not, and the vector.
 .code64

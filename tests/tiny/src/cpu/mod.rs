@@ -12,6 +12,7 @@ global_asm!(
     include_str!("entry.s"),
     main = sym crate::main,
     second_main = sym crate::guest::second_vcpu::main,
+    woken_main = sym crate::dom0::other_cpu::main,
     trap = sym traps::handle,
     options(att_syntax),
 );

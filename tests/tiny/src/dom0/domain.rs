@@ -208,6 +208,10 @@ impl Guest {
         assert_eq!(self.expect(EXIT_PORT_WRITE).address, PORT_FINISHED.into());
     }
 
+    pub fn set_paused(&self, paused: bool) {
+        control(CONTROL_PAUSE, &mut Pause { domain: self.id, paused: paused.into() }).unwrap();
+    }
+
     pub fn stop(&self, reason: u32) {
         control(CONTROL_STOP, &mut Stop { domain: self.id, reason }).unwrap();
     }

@@ -2,6 +2,7 @@
 
 mod domain;
 mod journal;
+pub mod other_cpu;
 pub mod runner;
 pub mod timer;
 

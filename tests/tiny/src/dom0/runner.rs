@@ -3,9 +3,9 @@
 use core::ffi::{CStr, c_char};
 use core::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 
-use guest_abi::control::{Attach, CONTROL_ATTACH};
+use guest_abi::control::*;
 
-use super::{Guest, host_info, timer};
+use super::{Guest, host_info, other_cpu, timer};
 use crate::hypercall::control;
 use crate::suite::TESTS;
 use crate::{cpu, ram};
@@ -13,8 +13,9 @@ use crate::{cpu, ram};
 /// The rate that dom0 claims for the TSC. No test needs the true one.
 pub const TSC_KHZ: u32 = 2_000_000;
 const KICK_VECTOR: u32 = 0xf0;
-/// Of `cmdline_paddr` in PVH's `hvm_start_info`.
+/// Of `cmdline_paddr` and `rsdp_paddr` in PVH's `hvm_start_info`.
 const COMMAND_LINE_OFFSET: u64 = 24;
+const RSDP_OFFSET: u64 = 32;
 
 // A failed test loses the stack, so the runner's state is here.
 static COMMAND_LINE: AtomicU64 = AtomicU64::new(0);
@@ -26,6 +27,7 @@ static FAILED: AtomicUsize = AtomicUsize::new(0);
 pub fn start(start_info: u32) -> ! {
     COMMAND_LINE.store(ram::read(u64::from(start_info) + COMMAND_LINE_OFFSET), Relaxed);
     timer::init();
+    other_cpu::start(ram::read(u64::from(start_info) + RSDP_OFFSET));
     control(CONTROL_ATTACH, &mut Attach { tsc_khz: TSC_KHZ, kick_vector: KICK_VECTOR }).unwrap();
     run_the_rest()
 }
@@ -39,6 +41,13 @@ fn filter() -> &'static str {
 }
 
 fn discard_guests() {
+    // The other CPU may be running any of them.
+    let mut info = DomainInfo { domain: 1, ..DomainInfo::default() };
+    while control(CONTROL_DOMAIN_INFO, &mut info).is_ok() {
+        control(CONTROL_STOP, &mut Stop { domain: info.domain, reason: STOP_DESTROYED }).unwrap();
+        info.domain += 1;
+    }
+    other_cpu::wait();
     while let Some(guest) = Guest::first() {
         guest.discard();
     }

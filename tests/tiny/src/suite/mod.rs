@@ -10,6 +10,7 @@ mod isolation;
 mod memory;
 mod processor;
 mod recovery;
+mod two_cpus;
 
 macro_rules! list {
     ($($module:ident::$test:ident,)*) => {
@@ -91,4 +92,9 @@ pub const TESTS: &[(&str, fn())] = list![
     isolation::xcr0_is_private_and_checked,
     isolation::unknown_msrs_fault,
     isolation::virtualization_is_hidden_from_every_domain,
+    two_cpus::commit_holds_one_instant_of_what_another_vcpu_writes,
+    two_cpus::vcpu_takes_its_state_from_cpu_to_cpu,
+    two_cpus::pause_holds_a_vcpu_that_never_exits,
+    two_cpus::guest_runs_on_through_anothers_crash_and_recovery,
+    two_cpus::nmi_that_finds_a_guest_on_the_cpu_goes_to_dom0,
 ];

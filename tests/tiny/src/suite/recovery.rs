@@ -13,7 +13,7 @@ use crate::ram::{self, page};
 const ROUND: u64 = ROUND_BLOCKS as u64;
 
 /// A dead guest whose journal 0 has pattern `n` in each block `n` below `N`.
-fn crashed_with<const N: u64>() -> Guest {
+pub fn crashed_with<const N: u64>() -> Guest {
     let mut guest = Guest::start_as(description(N.next_multiple_of(Guest::PAGES)), || {
         Fs::open(0).write_and_commit(0..N).unwrap();
     });
