@@ -90,7 +90,9 @@ impl StartState {
                 (state.rip, state.cr3) = (rip, cr3);
                 state.cr0 |= (Cr0Flags::PAGING | Cr0Flags::NUMERIC_ERROR).bits();
                 state.cr4 = Cr4Flags::PHYSICAL_ADDRESS_EXTENSION.bits();
-                state.efer = (EferFlags::LONG_MODE_ENABLE | EferFlags::LONG_MODE_ACTIVE).bits();
+                // ACPI does not promise NX, but Linux loads tables that use it before it sets EFER.
+                let long_mode = EferFlags::LONG_MODE_ENABLE | EferFlags::LONG_MODE_ACTIVE;
+                state.efer = (long_mode | EferFlags::NO_EXECUTE_ENABLE).bits();
                 state.code = Segment::flat(0x10, Segment::CODE | Segment::LONG);
             }
         }

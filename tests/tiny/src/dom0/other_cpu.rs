@@ -5,6 +5,7 @@ use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use guest_abi::CALL_VERSION;
 use guest_abi::control::CONTROL_RUN_VCPU;
 use guest_abi::vcpu::{EXIT_YIELD, Run};
+use x86_64::registers::model_specific::{Efer, EferFlags};
 
 use super::Guest;
 use crate::cpu::{self, apic, traps};
@@ -43,6 +44,7 @@ pub fn start(rsdp: u64) {
 pub extern "C" fn main() -> ! {
     traps::install();
     apic::enable();
+    assert!(Efer::read().contains(EferFlags::NO_EXECUTE_ENABLE), "Linux counts on it");
     STARTED.store(true, SeqCst);
     loop {
         hypercall::call(CALL_VERSION, 0, &mut ()).unwrap();
