@@ -15,6 +15,10 @@ const OEM: [u8; 6] = *b"HOLDFA";
 const TABLE: [u8; 8] = *b"HOLDFAST";
 const REVISION: u32 = 1;
 const HEADER_SIZE: u32 = 36;
+/// The size of the RSDP.
+pub const POINTER_BYTES: usize = 36;
+/// The notification that a button was pressed (ACPI 5.6.6).
+const PRESSED: u8 = 0x80;
 
 // `IAPC_BOOT_ARCH` (ACPI 5.2.9.3). Its clear bits deny an 8042 and other ISA devices.
 const NO_VGA: u16 = 1 << 2;
@@ -22,7 +26,7 @@ const NO_CMOS_RTC: u16 = 1 << 5;
 
 /// The tables as they lie at [`ACPI_TABLES`], with the RSDP first.
 pub fn tables(vcpus: u32) -> Vec<u8> {
-    let mut bytes = vec![0; Rsdp::len()];
+    let mut bytes = vec![0; POINTER_BYTES];
     let mut append = |table: &dyn Aml| {
         bytes.resize(bytes.len().next_multiple_of(16), 0);
         let address = ACPI_TABLES + bytes.len() as u64;
@@ -71,6 +75,7 @@ fn dsdt() -> impl Aml {
     let mut code = Vec::new();
     describe_pci_root(&mut code);
     describe_serial(&mut code);
+    describe_power_button(&mut code);
     let soft_off = aml::Package::new(vec![&power::SLEEP_TYPE_OFF, &aml::ZERO]);
     Name::new("_S5_".into(), &soft_off).to_aml_bytes(&mut code);
 
@@ -91,9 +96,27 @@ fn describe_pci_root(code: &mut Vec<u8>) {
 
 fn describe_serial(code: &mut Vec<u8>) {
     let ports = aml::IO::new(SERIAL_PORTS.start, SERIAL_PORTS.start, 1, SERIAL_PORTS.len() as u8);
+    describe(code, "_SB_.COM1", "PNP0501", vec![&ports, &interrupt(SERIAL_IRQ)]);
+}
+
+/// The button, and a generic event device (ACPI 5.6.9) whose interrupt means that it was pressed.
+fn describe_power_button(code: &mut Vec<u8>) {
+    const BUTTON: &str = "\\_SB_.PWRB";
+    let id = Name::new("_HID".into(), &EISAName::new("PNP0C0C"));
+    Device::new(BUTTON.into(), vec![&id]).to_aml_bytes(code);
+
+    let id = Name::new("_HID".into(), &"ACPI0013");
+    let irq = interrupt(POWER_BUTTON_IRQ);
+    let resources = Name::new("_CRS".into(), &ResourceTemplate::new(vec![&irq]));
+    let button = aml::Path::new(BUTTON);
+    let notify = aml::Notify::new(&button, &PRESSED);
+    let event = aml::Method::new("_EVT".into(), 1, true, vec![&notify]);
+    Device::new("_SB_.GED0".into(), vec![&id, &resources, &event]).to_aml_bytes(code);
+}
+
+fn interrupt(pin: usize) -> aml::Interrupt {
     let (consumer, edge, active_low, shared) = (true, true, false, false);
-    let irq = aml::Interrupt::new(consumer, edge, active_low, shared, SERIAL_IRQ as u32);
-    describe(code, "_SB_.COM1", "PNP0501", vec![&ports, &irq]);
+    aml::Interrupt::new(consumer, edge, active_low, shared, pin as u32)
 }
 
 fn describe(code: &mut Vec<u8>, path: &str, hardware_id: &str, resources: Vec<&dyn Aml>) {

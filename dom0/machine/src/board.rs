@@ -43,6 +43,7 @@ impl Board {
                     self.guest.end(reason);
                 }
             }
+            (DEBUG_EXIT_PORT, _) => self.guest.exit(register::value(data) as u32),
             (PCI_ADDRESS_PORT, [_, _, _, _]) => self.pci.select(register::value(data) as u32),
             _ if PCI_DATA_PORTS.contains(&port) => {
                 self.pci.write_config(usize::from(port - PCI_DATA_PORTS.start), data);

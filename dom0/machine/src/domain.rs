@@ -25,6 +25,9 @@ pub trait Domain: Send + Sync + 'static {
     /// Sends an MSI, and wakes the vCPU that it is for.
     fn interrupt(&self, address: u64, data: u32) -> Result<(), DomainError>;
 
+    /// While the domain is paused no vCPU runs, and [`Domain::run_vcpu`] waits.
+    fn set_paused(&self, paused: bool) -> Result<(), DomainError>;
+
     /// Stops the domain wholly, and makes every [`Domain::run_vcpu`] return `EXIT_STOPPED`.
     /// It may be called more than once, and the first reason stands.
     fn stop(&self, reason: StopReason) -> Result<(), DomainError>;

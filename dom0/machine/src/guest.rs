@@ -1,8 +1,8 @@
 //! What every device has of its guest: its RAM, its interrupts, and the way to end it.
 
-use std::io;
+use std::io::{self, PipeReader, PipeWriter};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 
 use guest_abi::control::{MAX_COPY_BYTES, MAX_COPY_SEGMENTS};
 
@@ -27,14 +27,17 @@ impl From<Ended> for io::Error {
 pub struct Guest {
     pub domain: Arc<dyn Domain>,
     pub events: Events,
+    /// What the guest wrote to the debug-exit port.
+    pub exit_code: OnceLock<u32>,
     ended: AtomicBool,
+    pipes: Mutex<Vec<PipeWriter>>,
     doorbells: Mutex<Vec<Arc<Doorbell>>>,
 }
 
 impl Guest {
     pub fn new(domain: Arc<dyn Domain>) -> Arc<Self> {
-        let (events, ended, doorbells) = Default::default();
-        Arc::new(Self { domain, events, ended, doorbells })
+        let (events, exit_code, ended, pipes, doorbells) = Default::default();
+        Arc::new(Self { domain, events, exit_code, ended, pipes, doorbells })
     }
 
     /// A new doorbell, which closes when the guest ends.
@@ -42,6 +45,13 @@ impl Guest {
         let doorbell = Arc::<Doorbell>::default();
         self.doorbells.lock().unwrap().push(doorbell.clone());
         doorbell
+    }
+
+    /// A pipe that closes when the guest ends, for a thread that waits in `poll`.
+    pub fn end_pipe(&self) -> io::Result<PipeReader> {
+        let (reader, writer) = io::pipe()?;
+        self.pipes.lock().unwrap().push(writer);
+        Ok(reader)
     }
 
     /// Carries out `segments` in order, in as few hypercalls as their limits allow. Each has 1
@@ -103,10 +113,19 @@ impl Guest {
         let first = !self.ended.swap(true, Ordering::AcqRel);
         let result = self.domain.stop(reason);
         self.doorbells.lock().unwrap().iter().for_each(|doorbell| doorbell.close());
+        self.pipes.lock().unwrap().clear();
         if first {
             self.events.post(Event::Stopped { reason, rip });
         }
         result
+    }
+
+    /// Powers the guest off, with a code for its owner.
+    pub fn exit(&self, code: u32) {
+        if !self.has_ended() {
+            _ = self.exit_code.set(code);
+        }
+        self.end(StopReason::PowerOff);
     }
 
     /// [`Guest::stop`] for a device. `Machine::finish` repeats it, and reports any failure.

@@ -13,14 +13,21 @@ use crate::ioapic::Ioapic;
 use crate::serial::Serial;
 use crate::virtio::block::Block;
 use crate::virtio::console::Console;
+use crate::virtio::entropy::Entropy;
+use crate::virtio::network::Card;
 use crate::watchdog::Watchdog;
-use crate::{DiskCounters, Domain, Error, Event, MAX_CHANNELS, Spec, StopReason};
+use crate::{DiskCounters, Domain, Error, Event, NetworkCounters, Spec, StopReason};
+use crate::{MAX_CHANNELS, MAX_NETWORKS};
 use crate::{layout, loader, pci, pvpanic, vcpu, virtio};
 
 /// A running guest. Every method may be called from any thread. Dropping it finishes it.
 pub struct Machine {
     guest: Arc<Guest>,
+    ioapic: Arc<Ioapic>,
     serial: Arc<Serial>,
+    watchdog: Option<Arc<Watchdog>>,
+    networks: Vec<Arc<Mutex<NetworkCounters>>>,
+    paused: Mutex<bool>,
     channels: Vec<Arc<Console>>,
     disks: Vec<Arc<Block>>,
     /// The threads that hold the disks. The others end by themselves and are not waited for,
@@ -34,6 +41,7 @@ impl Machine {
         check_count("vCPUs", spec.vcpus as usize, 1, MAX_VCPUS as usize)?;
         check_count("disks", spec.disks.len(), 0, MAX_DISKS as usize)?;
         check_count("channels", spec.channels.len(), 0, MAX_CHANNELS)?;
+        check_count("network cards", spec.networks.len(), 0, MAX_NETWORKS)?;
         let entry = loader::load(&*domain, &spec)?;
 
         let guest = Guest::new(domain);
@@ -41,7 +49,11 @@ impl Machine {
         let serial = Arc::new(Serial::new(&guest, ioapic.clone(), spec.serial));
         let mut machine = Machine {
             guest: guest.clone(),
+            ioapic: ioapic.clone(),
             serial: serial.clone(),
+            watchdog: None,
+            networks: Vec::new(),
+            paused: Mutex::new(false),
             channels: Vec::new(),
             disks: Vec::new(),
             disk_threads: Mutex::default(),
@@ -51,7 +63,19 @@ impl Machine {
         pvpanic::plug(&mut pci, guest.clone());
         if spec.watchdog {
             let watchdog = Watchdog::plug(&mut pci, guest.clone());
+            machine.watchdog = Some(watchdog.clone());
             spawn("watchdog".into(), move || _ = watchdog.run())?;
+        }
+        virtio::plug(&mut pci, layout::ENTROPY, Arc::new(Entropy::new(&guest)));
+        for (index, network) in spec.networks.into_iter().enumerate() {
+            let card = Arc::new(Card::new(&guest, index, network));
+            virtio::plug(&mut pci, layout::network_location(index), card.clone());
+            machine.networks.push(card.counters());
+            let end = guest.end_pipe();
+            let end = end.map_err(|source| Error::Io { action: "make a pipe", source })?;
+            let sender = card.clone();
+            spawn(format!("transmit {index}"), move || _ = sender.transmit())?;
+            spawn(format!("receive {index}"), move || _ = card.receive(&end))?;
         }
         for (index, channel) in spec.channels.into_iter().enumerate() {
             let console = Arc::new(Console::new(&guest, index, channel));
@@ -68,6 +92,9 @@ impl Machine {
 
         let started = guest.domain.start_vcpu(entry);
         started.map_err(|source| Error::Domain { action: "start the guest", source })?;
+        if spec.paused {
+            machine.set_paused(true)?;
+        }
         let board = Arc::new(Board { guest, ioapic, serial, pci });
         // The first vCPU comes last, so that no guest runs in a machine that fails to start.
         for index in (0..spec.vcpus).rev() {
@@ -95,6 +122,36 @@ impl Machine {
     /// Each disk's counters so far.
     pub fn disk_counters(&self) -> Vec<DiskCounters> {
         self.disks.iter().map(|disk| disk.counters()).collect()
+    }
+
+    /// Each network card's counters so far.
+    pub fn network_counters(&self) -> Vec<NetworkCounters> {
+        self.networks.iter().map(|counters| *counters.lock().unwrap()).collect()
+    }
+
+    /// Asks the guest to shut down. It may not be listening.
+    pub fn press_power_button(&self) {
+        self.ioapic.pulse(layout::POWER_BUTTON_IRQ);
+    }
+
+    /// Stops or resumes the guest's vCPUs and its watchdog. Its clock runs on, and its devices
+    /// finish the requests that they have.
+    pub fn set_paused(&self, paused: bool) -> Result<(), Error> {
+        let mut is_paused = self.paused.lock().unwrap();
+        let action = if paused { "pause the guest" } else { "unpause the guest" };
+        self.guest.domain.set_paused(paused).map_err(|source| Error::Domain { action, source })?;
+        self.watchdog.iter().for_each(|watchdog| watchdog.set_held(paused));
+        *is_paused = paused;
+        Ok(())
+    }
+
+    pub fn is_paused(&self) -> bool {
+        *self.paused.lock().unwrap()
+    }
+
+    /// What the guest wrote to port 0xf4, if that is how it ended.
+    pub fn exit_code(&self) -> Option<u32> {
+        self.guest.exit_code.get().copied()
     }
 
     /// Crashes the guest, unless it has ended already. [`Event::Stopped`] follows.

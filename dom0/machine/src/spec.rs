@@ -1,11 +1,12 @@
 //! The description of a machine.
 
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Write};
+use std::os::fd::AsFd;
 
 /// The description of a machine. The caller opens, and locks, every file.
 pub struct Spec {
-    /// A bzImage, or an ELF file with a PVH note.
+    /// A bzImage, an ELF file with a PVH note, or a Multiboot kernel.
     pub kernel: File,
     pub ramdisk: Option<File>,
     pub cmdline: String,
@@ -18,6 +19,9 @@ pub struct Spec {
     pub serial: Box<dyn Write + Send>,
     /// `/dev/hvc0`, `/dev/hvc1` and so on.
     pub channels: Vec<Channel>,
+    pub networks: Vec<Network>,
+    /// Whether the guest is paused before its first instruction.
+    pub paused: bool,
     /// Whether there is a watchdog. It counts only once the guest starts it.
     pub watchdog: bool,
 }
@@ -29,6 +33,18 @@ pub struct Disk {
     pub read_only: bool,
     /// The serial number that the guest reads, cut to 20 bytes.
     pub id: String,
+}
+
+/// A virtio network card.
+pub struct Network {
+    pub tap: Box<dyn Tap>,
+    pub mac: [u8; 6],
+}
+
+/// A tap that does not block, and has a virtio header of 12 bytes before each frame.
+pub trait Tap: AsFd + Send + Sync {
+    /// `TUNSETOFFLOAD`: says which work the frames that are read from it may leave undone.
+    fn set_offloads(&self, tun_flags: u32) -> io::Result<()>;
 }
 
 /// A virtio console.

@@ -48,6 +48,7 @@ struct State {
     settings: u8,
     control: u8,
     deadline: Option<Instant>,
+    held_since: Option<Instant>,
 }
 
 impl State {
@@ -60,7 +61,7 @@ impl State {
     /// When the guest ends, unless it reloads first.
     fn fatal_deadline(&self) -> Option<Instant> {
         let harmless = self.settings & SETTINGS_NO_OUTPUT | self.control & CONTROL_FREE_RUNNING;
-        self.deadline.filter(|_| harmless == 0)
+        self.deadline.filter(|_| harmless == 0 && self.held_since.is_none())
     }
 }
 
@@ -75,6 +76,17 @@ impl Watchdog {
         let watchdog = Arc::new(Self { deadline_moved: guest.doorbell(), guest, state });
         bus.plug(layout::WATCHDOG, config, watchdog.clone());
         watchdog
+    }
+
+    /// Stops or resumes the count: a paused guest cannot feed its watchdog.
+    pub fn set_held(&self, held: bool) {
+        let state = &mut *self.state.lock().unwrap();
+        if held {
+            state.held_since.get_or_insert_with(Instant::now);
+        } else if let Some(since) = state.held_since.take() {
+            state.deadline = state.deadline.map(|deadline| deadline + since.elapsed());
+        }
+        self.deadline_moved.ring();
     }
 
     /// Keeps time until the guest ends.

@@ -121,6 +121,8 @@ pub fn build(
         disks: add_disks(&hypervisor, domain, config, &disks)?,
         serial: Box::new(Output { relay: serial.clone(), log: serial_log }),
         channels,
+        networks: Vec::new(),
+        paused: false,
         watchdog: config.watchdog,
     };
     let real = RealDomain::new(hypervisor.clone(), domain, config.vcpus)?;

@@ -59,6 +59,10 @@ impl Domain for RealDomain {
         self.hypervisor.interrupt(self.id, address, data).map_err(convert)
     }
 
+    fn set_paused(&self, paused: bool) -> Result<(), DomainError> {
+        self.hypervisor.set_paused(self.id, paused).map_err(convert)
+    }
+
     fn stop(&self, reason: StopReason) -> Result<(), DomainError> {
         self.hypervisor.stop(self.id, reason.code()).map_err(convert)
     }

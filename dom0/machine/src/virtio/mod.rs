@@ -5,7 +5,9 @@
 
 pub mod block;
 pub mod console;
+pub mod entropy;
 mod link;
+pub mod network;
 mod queue;
 mod transport;
 
@@ -29,6 +31,9 @@ pub trait Device: Send + Sync {
     }
 
     fn link(&self) -> &Link;
+
+    /// The driver has settled its features, and is about to use the queues.
+    fn start(&self) {}
 
     /// The driver has added buffers to a queue. This runs on a vCPU's thread.
     fn notify(&self, queue: usize);

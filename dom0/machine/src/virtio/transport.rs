@@ -199,6 +199,7 @@ impl Transport {
 
     fn start_queues(&self, registers: &Registers) {
         let link = self.device.link();
+        self.device.start();
         let event_index = link.has_feature(VIRTIO_RING_F_EVENT_IDX);
         let enabled = registers.queues.iter().enumerate().filter(|(_, (_, enabled))| *enabled);
         for (index, &(setup, _)) in enabled {

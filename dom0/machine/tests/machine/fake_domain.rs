@@ -29,6 +29,7 @@ pub struct State {
     pub batches: Vec<u64>,
     pub interrupts: Vec<(u64, u32)>,
     pub start: Option<Start>,
+    pub paused: bool,
     pub stopped: Option<StopReason>,
     /// By vCPU: the exit that it makes next, and how it was resumed after that.
     exits: HashMap<u32, Run>,
@@ -175,6 +176,13 @@ impl Domain for FakeDomain {
         state.check_running()?;
         state.interrupts.push((address, data));
         self.changed.notify_all();
+        Ok(())
+    }
+
+    fn set_paused(&self, paused: bool) -> Result<(), DomainError> {
+        let mut state = self.state();
+        state.check_running()?;
+        state.paused = paused;
         Ok(())
     }
 

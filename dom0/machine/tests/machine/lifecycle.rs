@@ -92,3 +92,32 @@ fn failed_hypercall_ends_the_guest_and_says_why() {
     assert_eq!(rig.machine.next_event(), Event::Warning(warning.into()));
     assert_eq!(rig.stop_reason(), StopReason::Destroyed);
 }
+
+#[test]
+fn debug_exit_port_powers_off_with_its_value() {
+    let rig = Rig::start(rig::spec());
+    assert_eq!(rig.machine.exit_code(), None);
+    rig.output(0xf4, 4, 0x1_0007);
+    assert_eq!(rig.stop_reason(), StopReason::PowerOff);
+    assert_eq!(rig.machine.exit_code(), Some(0x1_0007));
+}
+
+#[test]
+fn power_button_interrupts_once_the_guest_listens() {
+    let rig = Rig::start(rig::spec());
+    rig.machine.press_power_button();
+    assert_eq!(rig.take_interrupts(), []);
+    rig.store(0xfec0_0000, 0x10 + 2 * 5);
+    rig.store(0xfec0_0010, 0x41);
+    assert_eq!(rig.take_interrupts(), [(0xfee0_0000, 0x41)]);
+}
+
+#[test]
+fn guest_can_start_paused_and_cannot_be_paused_once_it_has_ended() {
+    let rig = Rig::start(Spec { paused: true, ..rig::spec() });
+    assert!(rig.machine.is_paused() && rig.domain.state().paused);
+    rig.machine.set_paused(false).unwrap();
+    assert!(!rig.domain.state().paused);
+    rig.machine.destroy().unwrap();
+    assert!(rig.machine.set_paused(true).is_err() && !rig.machine.is_paused());
+}

@@ -1,22 +1,27 @@
 //! The loaders, and the tables that a kernel finds when it starts.
 
-use holdfast_machine::Spec;
+use holdfast_machine::{Error, Spec, check_boot};
 
 use crate::kernels::{self, *};
 use crate::rig::{self, MEMORY, Rig, noise};
 
 const GIB: u64 = 1 << 30;
 
-fn with_kernel(kernel: &[u8]) -> Spec {
+pub fn with_kernel(kernel: &[u8]) -> Spec {
     Spec { kernel: rig::file(kernel), ..rig::spec() }
 }
 
-fn refusal(spec: Spec) -> String {
-    Rig::try_start(spec).err().expect("the machine started").to_string()
+pub fn refusal(spec: Spec) -> String {
+    let checked = check_boot(&spec.kernel, spec.ramdisk.as_ref(), &spec.cmdline, spec.memory_bytes);
+    let error = Rig::try_start(spec).err().expect("the machine started");
+    if !matches!(error, Error::BadCount { .. }) {
+        assert_eq!(checked.unwrap_err().to_string(), error.to_string());
+    }
+    error.to_string()
 }
 
 /// A memory map's entries: start, size and type.
-fn memory_map(rig: &Rig, address: u64, count: u64, stride: u64) -> Vec<[u64; 3]> {
+pub fn memory_map(rig: &Rig, address: u64, count: u64, stride: u64) -> Vec<[u64; 3]> {
     let entry = |at| [rig.number(at, 8), rig.number(at + 8, 8), rig.number(at + 16, 4)];
     (0..count).map(|index| entry(address + index * stride)).collect()
 }

@@ -7,9 +7,12 @@ mod rig;
 
 mod channels;
 mod disks;
+mod entropy;
 mod instructions;
 mod lifecycle;
 mod loading;
+mod multiboot;
+mod networks;
 mod pci;
 mod queues;
 mod serial;

@@ -23,7 +23,7 @@ fn scan_finds_every_device_of_a_full_machine() {
         let ids = (0..functions).map(|function| (slot, rig.config((slot, function), 0, 4)));
         found.extend(ids.filter(|&(_, id)| id != 0xffff_ffff));
     }
-    let mut expected = vec![(0, 0x0008_1b36), (1, 0x0011_1b36), (1, 0x25ab_8086)];
+    let mut expected = vec![(0, 0x0008_1b36), (1, 0x0011_1b36), (1, 0x25ab_8086), (1, 0x1044_1af4)];
     expected.extend([(2, 0x1043_1af4); 8]);
     expected.extend((0..24).map(|index| (disk_number(index), 0x1042_1af4)));
     assert_eq!(found, expected);

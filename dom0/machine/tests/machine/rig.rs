@@ -39,6 +39,8 @@ pub fn spec() -> Spec {
         disks: Vec::new(),
         serial: Box::new(io::sink()),
         channels: Vec::new(),
+        networks: Vec::new(),
+        paused: false,
         watchdog: false,
     }
 }

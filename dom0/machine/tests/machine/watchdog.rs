@@ -95,3 +95,15 @@ fn locked_watchdog_cannot_be_stopped() {
     feed(&rig, 1);
     assert_eq!(rig.stop_reason(), StopReason::Watchdog);
 }
+
+#[test]
+fn watchdog_stands_still_while_the_guest_is_paused() {
+    let rig = start();
+    feed(&rig, LONGEST);
+    control(&rig, 2);
+    rig.machine.set_paused(true).unwrap();
+    feed(&rig, 1);
+    assert!(survives(&rig));
+    rig.machine.set_paused(false).unwrap();
+    assert_eq!(rig.stop_reason(), StopReason::Watchdog);
+}
