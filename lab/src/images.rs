@@ -43,6 +43,19 @@ const STOCK_MODULES: &[&str] = &[
     "virtio_blk",
     "watchdog",
 ];
+/// For what only `scripts/lab` offers: a network, and the example guest's other devices.
+const OPERATOR_MODULES: &[&str] = &[
+    "bridge",
+    "button",
+    "evdev",
+    "failover",
+    "llc",
+    "net_failover",
+    "stp",
+    "tun",
+    "virtio-rng",
+    "virtio_net",
+];
 /// For Bochs's disks.
 const IDE_MODULES: &[&str] = &["ata_piix", "libata", "scsi_common", "scsi_mod", "sd_mod"];
 /// The last console is the shell's.
@@ -62,6 +75,7 @@ pub struct Parts<'a> {
     pub kernel: Kernel,
     modules: PathBuf,
     stock_modules: PathBuf,
+    operator_modules: PathBuf,
     /// Only the system that runs straight on the emulator has these.
     ide_modules: Option<PathBuf>,
     agent: PathBuf,
@@ -89,6 +103,7 @@ impl Lab {
             Ok(Parts {
                 lab: self,
                 stock_modules: self.stock_modules(&kernel, STOCK_MODULES)?,
+                operator_modules: self.stock_modules(&kernel, OPERATOR_MODULES)?,
                 ide_modules: ide.transpose()?,
                 kernel,
                 modules,
@@ -188,6 +203,9 @@ impl Parts<'_> {
         archive.copy_tree(Path::new("/usr/bin"), &self.agent)?;
 
         archive.copy_tree(Path::new("/lib/modules"), &self.stock_modules)?;
+        if !matches!(payload.plan, Some(Plan::Guests(_) | Plan::Work(_))) {
+            archive.copy_tree(Path::new("/lib/modules"), &self.operator_modules)?;
+        }
         let is_on_emulator = init == "dom0-init" || self.holdfast.is_none();
         if let Some(ide_modules) = self.ide_modules.as_ref().filter(|_| is_on_emulator) {
             archive.copy_tree(Path::new("/lib/modules"), ide_modules)?;
