@@ -7,11 +7,10 @@ use std::sync::mpsc;
 use std::thread;
 
 use anyhow::{Context, Result};
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::termios::{self, SetArg, Termios};
 
 use crate::guest::{Guest, open_hypervisor};
 use crate::record::run_path;
+use crate::terminal::{Output, RawTerminal};
 
 /// Ctrl-], as in `xl` and `telnet`.
 const ESCAPE: u8 = 0x1d;
@@ -25,14 +24,8 @@ pub fn attach_to(key: &str) -> Result<()> {
 
 /// Returns when the guest ends, the operator leaves, or another takes the console over.
 pub fn attach(mut stream: UnixStream) -> Result<()> {
-    let terminal = RawTerminal::enter();
-    if terminal.is_some() {
-        // A signal must not leave the terminal raw.
-        let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]);
-        signals.thread_block()?;
-        let stream = stream.try_clone()?;
-        thread::spawn(move || signals.wait().map(|_| stream.shutdown(Shutdown::Both)));
-    }
+    let to_hang_up = stream.try_clone()?;
+    let terminal = RawTerminal::enter(Output::Raw, move || _ = to_hang_up.shutdown(Shutdown::Both));
     let (input, escapable) = (stream.try_clone()?, terminal.is_some());
     thread::spawn(move || forward_input(input, escapable));
 
@@ -61,23 +54,4 @@ fn forward_input(mut stream: UnixStream, escapable: bool) -> io::Result<()> {
         }
     }
     stream.shutdown(Shutdown::Both)
-}
-
-/// Standard input in raw mode, with the settings to go back to.
-struct RawTerminal(Termios);
-
-impl RawTerminal {
-    fn enter() -> Option<Self> {
-        let saved = termios::tcgetattr(io::stdin()).ok()?;
-        let mut raw = saved.clone();
-        termios::cfmakeraw(&mut raw);
-        termios::tcsetattr(io::stdin(), SetArg::TCSANOW, &raw).ok()?;
-        Some(Self(saved))
-    }
-}
-
-impl Drop for RawTerminal {
-    fn drop(&mut self) {
-        let _ = termios::tcsetattr(io::stdin(), SetArg::TCSANOW, &self.0);
-    }
 }

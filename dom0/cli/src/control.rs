@@ -1,65 +1,112 @@
 //! The protocol of a device model's control socket: one line of JSON each way.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, ErrorKind, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
+use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
 use crate::record::run_path;
 
-const LONGEST_LINE: u64 = 64 << 10;
+/// Room for any config, which a new device model gets in the same way.
+const LONGEST_LINE: u64 = 16 << 20;
 const REQUEST_TIME: Duration = Duration::from_secs(10);
 
 /// What a device model can be asked.
-#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Request {
     /// Crash the guest. Recovery follows the answer.
     Destroy,
     /// Replay the journals that the guest has handed over.
     Recover,
+    PowerButton,
+    Pause,
+    Unpause,
+    /// Answer with [`crate::usage::Traffic`].
+    Traffic,
 }
 
-/// Connects to a guest's device model, if that is alive and its guest has not ended.
-pub fn connect(name: &str) -> Option<UnixStream> {
-    UnixStream::connect(run_path(name, "control")).ok()
-}
-
-/// Returns the answer to `request`, or `None` if the device model ended without one.
-pub fn ask(stream: &UnixStream, request: Request) -> Option<Result<()>> {
-    send(stream, &request).ok()?;
-    receive_outcome(stream)
-}
-
-/// Answers requests, one at a time, for ever.
-pub fn serve(listener: &UnixListener, handle: impl Fn(Request) -> Result<()>) {
-    for stream in listener.incoming().flatten() {
-        let _ = stream.set_read_timeout(Some(REQUEST_TIME));
-        let request = receive(&stream).context("the device model does not know that request");
-        // A client that has left needs no answer.
-        let _ = send_outcome(&stream, &request.and_then(&handle));
+impl Request {
+    /// How long a device model that works may take to answer.
+    fn patience(self) -> Option<Duration> {
+        match self {
+            Self::Recover => None,
+            Self::Traffic => Some(Duration::from_secs(5)),
+            _ => Some(Duration::from_secs(30)),
+        }
     }
 }
 
-/// Tells the other end that something succeeded, or why it failed.
-pub fn send_outcome<T>(stream: &UnixStream, outcome: &Result<T>) -> Result<()> {
-    send(stream, &outcome.as_ref().map(drop).map_err(|error| format!("{error:#}")))
+/// Why a request got no good answer.
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("it is not running")]
+    Gone,
+    #[error("its device model does not answer")]
+    Silent,
+    #[error("{0}")]
+    Refused(String),
 }
 
-/// Returns what [`send_outcome`] sent, or `None` if the other end closed without a word.
-pub fn receive_outcome(stream: &UnixStream) -> Option<Result<()>> {
-    let outcome: Result<(), String> = receive(stream).ok()?;
-    Some(outcome.map_err(|message| anyhow!(message)))
+/// Connects to a guest's device model, if that is alive and its guest has not ended.
+pub fn connect(name: &str) -> Result<UnixStream, Failure> {
+    UnixStream::connect(run_path(name, "control")).map_err(|_| Failure::Gone)
 }
 
-fn send(mut stream: &UnixStream, message: &impl Serialize) -> Result<()> {
-    Ok(stream.write_all(format!("{}\n", serde_json::to_string(message)?).as_bytes())?)
+/// Returns the answer to `request`.
+pub fn ask<T: DeserializeOwned>(stream: &UnixStream, request: Request) -> Result<T, Failure> {
+    let _ = stream.set_read_timeout(request.patience());
+    send(stream, &request).map_err(|_| Failure::Gone)?;
+    receive_outcome(stream)
 }
 
-fn receive<T: DeserializeOwned>(stream: &UnixStream) -> Result<T> {
+/// Answers requests for ever, each on a thread of its own, since a replay can take long.
+pub fn serve(listener: &UnixListener, handle: impl Fn(Request) -> Result<Value> + Sync) {
+    let answer = |stream: UnixStream| {
+        let _ = stream.set_read_timeout(Some(REQUEST_TIME));
+        let request = receive(&stream).context("the device model does not know that request");
+        // A client that has left needs no answer.
+        let _ = send_outcome(&stream, request.and_then(&handle).as_ref());
+    };
+    thread::scope(|scope| {
+        for stream in listener.incoming().flatten() {
+            // Without a thread the client is hung up on, and the guest runs on.
+            let _ = thread::Builder::new().spawn_scoped(scope, || answer(stream));
+        }
+    });
+}
+
+/// Tells the other end what came of something, or why it failed.
+pub fn send_outcome(
+    stream: &UnixStream,
+    outcome: Result<impl Serialize, &anyhow::Error>,
+) -> Result<()> {
+    send(stream, &outcome.map_err(|error| format!("{error:#}")))
+}
+
+/// Returns what [`send_outcome`] sent.
+pub fn receive_outcome<T: DeserializeOwned>(stream: &UnixStream) -> Result<T, Failure> {
+    match receive::<Result<T, String>>(stream) {
+        Ok(outcome) => outcome.map_err(Failure::Refused),
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Err(Failure::Silent),
+        Err(_) => Err(Failure::Gone),
+    }
+}
+
+/// Sends one message.
+pub fn send(mut stream: &UnixStream, message: &impl Serialize) -> Result<()> {
+    let line =
+        serde_json::to_string(message).map_err(|error| anyhow!("cannot send it: {error}"))?;
+    Ok(stream.write_all(format!("{line}\n").as_bytes())?)
+}
+
+/// Receives one message, which must be the only one on its way.
+pub fn receive<T: DeserializeOwned>(stream: &UnixStream) -> io::Result<T> {
     let mut line = String::new();
     BufReader::new(stream.take(LONGEST_LINE)).read_line(&mut line)?;
     Ok(serde_json::from_str(&line)?)

@@ -36,6 +36,13 @@ impl Identity {
         Ok(Self::File { device: metadata.dev(), inode: metadata.ino(), born })
     }
 
+    fn backing(self) -> Option<Self> {
+        let Self::Device { number, whole } = self else { return None };
+        let path =
+            fs::read_to_string(sysfs_node(whole.unwrap_or(number)).join("loop/backing_file"));
+        Self::of(&fs::metadata(path.ok()?.strip_suffix('\n')?).ok()?).ok()
+    }
+
     fn overlaps(self, other: Self) -> bool {
         let is_part_of = |part, whole| match (part, whole) {
             (Self::Device { whole, .. }, Self::Device { number, .. }) => whole == Some(number),
@@ -45,8 +52,12 @@ impl Identity {
     }
 }
 
+fn sysfs_node(device: u64) -> PathBuf {
+    format!("/sys/dev/block/{}:{}", major(device), minor(device)).into()
+}
+
 fn whole_of(device: u64) -> Option<u64> {
-    let node = PathBuf::from(format!("/sys/dev/block/{}:{}", major(device), minor(device)));
+    let node = sysfs_node(device);
     node.join("partition").metadata().ok()?;
     let number = fs::read_to_string(node.join("../dev")).ok()?;
     let (major, minor) = number.trim().split_once(':')?;
@@ -59,6 +70,8 @@ pub struct Claim {
     pub path: PathBuf,
     pub read_only: bool,
     identity: Identity,
+    /// What a loop device reads and writes.
+    backing: Option<Identity>,
 }
 
 impl Claim {
@@ -66,12 +79,17 @@ impl Claim {
     pub fn new(path: &Path, read_only: bool) -> Result<Self> {
         let identify = || Identity::of(&path.metadata()?);
         let identity = identify().with_context(|| format!("cannot use disk {}", path.display()))?;
-        Ok(Self { path: path.to_owned(), read_only, identity })
+        Ok(Self { path: path.to_owned(), read_only, identity, backing: identity.backing() })
     }
 
     /// Whether the two cannot both be granted.
     pub fn conflicts_with(&self, other: &Self) -> bool {
-        self.identity.overlaps(other.identity) && !(self.read_only && other.read_only)
+        let lies_on = |upper: &Self, lower: &Self| {
+            upper.backing.is_some_and(|backing| backing.overlaps(lower.identity))
+        };
+        let overlaps =
+            self.identity.overlaps(other.identity) || lies_on(self, other) || lies_on(other, self);
+        overlaps && !(self.read_only && other.read_only)
     }
 
     /// Opens the disk, and locks it against other programs for as long as the file is open.

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 
 use anyhow::{Context, Result, anyhow};
-use guest_abi::control::DomainInfo;
+use guest_abi::control::{DOMAIN_PAUSED, DomainInfo, STATE_RUNNING};
 use holdfast_driver::{DEVICE, Hypervisor};
 
 use crate::record::{Record, RecordFile};
@@ -57,6 +57,16 @@ impl Guest {
         let Some(file) = RecordFile::open(&self.name)? else { return Ok(None) };
         let record = file.read()?;
         Ok((record.domain == self.info.domain).then_some((file, record)))
+    }
+
+    /// Whether it has started and not ended. It may be paused.
+    pub fn is_alive(&self) -> bool {
+        self.info.state == STATE_RUNNING
+    }
+
+    /// Whether it is alive, and its vCPUs are held still.
+    pub fn is_paused(&self) -> bool {
+        self.is_alive() && self.info.flags & DOMAIN_PAUSED != 0
     }
 
     /// Whether a process is running or recovering it.

@@ -43,6 +43,13 @@ impl Lock {
         }
     }
 
+    /// Gives up the lock of either kind that `file` holds.
+    pub fn release(file: &File) -> io::Result<()> {
+        let unlock = libc::flock { l_type: libc::F_UNLCK as i16, ..Self::Shared.whole_file() };
+        fcntl(file, FcntlArg::F_OFD_SETLK(&unlock))?;
+        Ok(())
+    }
+
     /// Whether the lock could be taken now.
     pub fn is_free(self, file: &File) -> io::Result<bool> {
         let mut lock = self.whole_file();

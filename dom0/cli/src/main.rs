@@ -1,114 +1,77 @@
 //! `holdfast`: runs guests, and replays their journals when they crash.
 //!
-//! `docs/commands.md` is its manual. There is no central daemon: [`device_model`] is one process
-//! per guest, the hypervisor knows which guests exist, and [`record`] holds the rest.
+//! `docs/commands.md` is its manual. No process is central: [`device_model`] is one process per
+//! guest, the hypervisor knows which guests exist, and [`record`] holds the rest. The [`daemon`]
+//! only steps in for device models that died or failed.
 
+mod admission;
+mod arguments;
+mod check;
 mod config;
 mod console;
 mod control;
+mod daemon;
 mod device_model;
 mod disk;
 mod guest;
+mod host;
 mod lifecycle;
 mod lock;
 mod logs;
+mod manual;
+mod metrics;
+mod power;
 mod record;
 mod recovery;
 mod replay;
+mod restart;
 mod status;
+mod tap;
+mod terminal;
 mod text;
+mod top;
+mod usage;
 
 use std::io;
-use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Args, Parser};
+use clap::Parser;
 
-/// Runs guests on the Holdfast hypervisor, and replays their journals when they crash.
-#[derive(Parser)]
-#[command(name = "holdfast", version)]
-enum Command {
-    /// Start a guest from an xl.cfg file
-    Create {
-        /// Attach to its serial console
-        #[arg(short, long)]
-        console: bool,
-        /// Only read the config, and print it as JSON
-        #[arg(short = 'n', long)]
-        dryrun: bool,
-        /// The config file
-        config: PathBuf,
-        /// Settings that override the file's
-        #[arg(value_name = "KEY=VALUE")]
-        overrides: Vec<String>,
-    },
-    /// Crash a guest, and return once its journals are replayed
-    Destroy {
-        /// The guest's name or id
-        guest: String,
-    },
-    /// Wait until a guest has ended and is recovered, and print its report
-    Wait {
-        /// The guest's name or id
-        guest: String,
-        #[command(flatten)]
-        format: Format,
-    },
-    /// List guests
-    List {
-        /// Only this guest
-        guest: Option<String>,
-        #[command(flatten)]
-        format: Format,
-    },
-    /// Attach to a guest's serial console; Ctrl-] leaves
-    Console {
-        /// The guest's name or id
-        guest: String,
-    },
-    /// Show the journals that the hypervisor keeps
-    Journal {
-        /// Only this guest's
-        guest: Option<String>,
-        #[command(flatten)]
-        format: Format,
-    },
-    /// Finish replays that failed, and recover guests whose device model died
-    Recover {
-        /// Only this guest
-        guest: Option<String>,
-        /// Drop the ended guest's journals unreplayed. This loses committed data
-        #[arg(long, requires = "guest")]
-        discard: bool,
-    },
-    /// Show the hypervisor's resources
-    Info(Format),
-    /// Print the hypervisor's log
-    Dmesg(Format),
-}
-
-#[derive(Args, Clone, Copy)]
-struct Format {
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-}
+use crate::arguments::Command;
 
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
-        Command::Create { console, dryrun, config, overrides } => {
-            let (config, warnings) = config::load(&config, &overrides)?;
-            warnings.iter().for_each(|warning| text::complain(&format!("warning: {warning}")));
-            if dryrun { text::print_json(&config) } else { lifecycle::create(config, console) }
+        Command::Create { start, dryrun, config, overrides } => {
+            let config = lifecycle::load_config(&config, &overrides)?;
+            if dryrun {
+                text::print_json(&config.settings()?)
+            } else {
+                lifecycle::create(&config, start)
+            }
         }
-        Command::Destroy { guest } => lifecycle::destroy(&guest),
+        Command::List(it) => status::list(it.guest.as_deref(), it.format),
+        Command::Console(it) => console::attach_to(&it.guest),
+        Command::Shutdown(button) => power::shutdown(&button),
+        Command::Reboot(button) => power::reboot(&button),
+        Command::Destroy(it) => lifecycle::destroy(&it.guest),
+        Command::Pause(it) => power::set_paused(&it.guest, true),
+        Command::Unpause(it) => power::set_paused(&it.guest, false),
         Command::Wait { guest, format } => text::print_fields(&lifecycle::wait(&guest)?, format),
-        Command::List { guest, format } => status::list(guest.as_deref(), format),
-        Command::Console { guest } => console::attach_to(&guest),
-        Command::Journal { guest, format } => status::journal(guest.as_deref(), format),
+        Command::Journal(it) => status::journal(it.guest.as_deref(), it.format),
         Command::Recover { guest, discard } => lifecycle::recover(guest.as_deref(), discard),
         Command::Info(format) => status::info(format),
         Command::Dmesg(format) => status::dmesg(format),
+        Command::Top(options) => top::run(&options),
+        Command::Metrics(format) => metrics::print(format),
+        Command::Check { config, overrides, format } => {
+            check::run(config.as_deref(), &overrides, format)
+        }
+        Command::Autostart { directory } => host::autostart(&directory),
+        Command::Drain { timeout } => host::drain(timeout),
+        Command::Daemon => daemon::run(),
+        Command::Completions { shell } => manual::print_completions(shell),
+        Command::Manual { directory } => manual::write_pages(&directory),
+        Command::DeviceModel { start, restart } => device_model::main(start, restart),
     }
 }
 

@@ -1,8 +1,8 @@
 //! What dom0 remembers of each guest, in `/run/holdfast/NAME.record`.
 //!
 //! Whoever holds the file's exclusive lock owns the guest, and alone may replay its journals:
-//! first its device model, then perhaps `holdfast recover`. The lock ends only when the owner's
-//! last thread has, so by then none of its disk writes is in flight.
+//! first its device model, then perhaps the daemon or a command. The lock ends only when the
+//! owner's last thread has, so by then none of its disk writes is in flight.
 //!
 //! Each change appends the whole record as a line of JSON, and the last whole line counts. Each
 //! `create` makes a new file, so a waiter reads the report of the guest that it waited for.
@@ -11,12 +11,15 @@ use std::fs::{self, DirBuilder, File};
 use std::io::{self, Read, Seek, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
+use crate::config::Config;
 use crate::disk::Claim;
 use crate::lock::Lock;
+use crate::restart::History;
 
 const DIRECTORY: &str = "/run/holdfast";
 
@@ -25,7 +28,19 @@ pub fn run_path(name: &str, extension: &str) -> PathBuf {
     Path::new(DIRECTORY).join(format!("{name}.{extension}"))
 }
 
-/// While this is held, no guest is between its creation and having a record and sockets.
+/// Opens, or creates, a file that serves only to be locked or to exist.
+pub fn open_marker(name: &str) -> io::Result<File> {
+    DirBuilder::new().recursive(true).mode(0o700).create(DIRECTORY)?;
+    File::options().read(true).append(true).create(true).mode(0o600).open(marker_path(name))
+}
+
+/// The path of such a file.
+pub fn marker_path(name: &str) -> PathBuf {
+    Path::new(DIRECTORY).join(name)
+}
+
+/// While this is held, no guest is between its creation and having a record and sockets, or
+/// between its end and its restart.
 pub struct CreationLock {
     _file: File,
 }
@@ -34,9 +49,7 @@ impl CreationLock {
     /// Waits for the lock.
     pub fn take() -> Result<Self> {
         let take = || -> io::Result<Self> {
-            DirBuilder::new().recursive(true).mode(0o700).create(DIRECTORY)?;
-            let path = Path::new(DIRECTORY).join("lock");
-            let file = File::options().append(true).create(true).mode(0o600).open(path)?;
+            let file = open_marker("lock")?;
             Lock::Exclusive.take(&file)?;
             Ok(Self { _file: file })
         };
@@ -61,6 +74,7 @@ pub struct Report {
     pub replayed_blocks: u64,
     pub run_seconds: Option<f64>,
     pub recovery_seconds: f64,
+    pub exit_code: Option<u32>,
 }
 
 /// What dom0 knows of a guest and the hypervisor does not.
@@ -74,6 +88,10 @@ pub struct Record {
     pub report: Report,
     /// Why the last try at recovery failed.
     pub failure: Option<String>,
+    /// What a restart starts from. A guest that never came to run has none.
+    pub config: Option<Config>,
+    pub started: Option<SystemTime>,
+    pub history: History,
 }
 
 impl Record {
@@ -130,10 +148,15 @@ impl RecordFile {
         Ok(!Lock::Shared.is_free(&self.0)?)
     }
 
-    /// Waits until the guest has no owner, and keeps it so while this file is open.
+    /// Waits until the guest has no owner, and keeps it so until this file is released.
     pub fn wait(&self) -> Result<Record> {
         Lock::Shared.take(&self.0)?;
         self.read()
+    }
+
+    /// Ends what [`RecordFile::wait`] began.
+    pub fn release(&self) -> Result<()> {
+        Ok(Lock::release(&self.0)?)
     }
 
     /// Waits until the guest has no owner, and becomes that.
@@ -155,6 +178,16 @@ pub struct Owner {
 }
 
 impl Owner {
+    /// The open file, through which another program can inherit the ownership.
+    pub fn into_file(self) -> File {
+        self.file.0
+    }
+
+    /// Takes over what [`Owner::into_file`] gave.
+    pub fn inherit(file: File) -> Result<Self> {
+        RecordFile(file).own()
+    }
+
     /// Writes the record out.
     pub fn save(&mut self) -> Result<()> {
         // The line break comes first, to end any line that a killed owner left unfinished.

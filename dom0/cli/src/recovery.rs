@@ -1,4 +1,4 @@
-//! Takes a guest from its end to being forgotten: replays each journal, then destroys the domain.
+//! Takes a guest from its end to having no journal, and completes its report.
 
 use std::fs::{self, File};
 use std::thread;
@@ -28,6 +28,7 @@ pub enum Journals {
 /// the caller has them open, and otherwise empty.
 ///
 /// After a failure the journals that are not wholly replayed remain, and this can be run again.
+/// After success the domain is left for [`crate::restart::conclude`].
 pub fn finish(
     hypervisor: &Hypervisor,
     owner: &mut Owner,
@@ -50,11 +51,13 @@ pub fn finish(
     drop(disks);
     owner.record.report.recovery_seconds += start.elapsed().as_secs_f64();
 
-    outcome.and_then(|()| forget(hypervisor, owner)).map_err(|error| {
+    outcome.and_then(|()| complete_report(hypervisor, owner)).map_err(|error| {
         let failure = explain(&owner.record, &error);
-        log.note(&failure);
-        owner.record.failure = Some(failure.clone());
-        let _ = owner.save();
+        // The daemon keeps trying, which must fill neither the log nor /run.
+        if owner.record.failure.replace(failure.clone()).as_ref() != Some(&failure) {
+            log.note(&failure);
+            let _ = owner.save();
+        }
         anyhow!(failure)
     })
 }
@@ -68,7 +71,8 @@ pub fn explain(record: &Record, error: &anyhow::Error) -> String {
     )
 }
 
-fn info(hypervisor: &Hypervisor, domain: u32) -> Result<DomainInfo> {
+/// The state of a domain that must exist.
+pub fn info(hypervisor: &Hypervisor, domain: u32) -> Result<DomainInfo> {
     hypervisor.domain(domain)?.context("the hypervisor no longer has the domain")
 }
 
@@ -90,7 +94,7 @@ fn stop(hypervisor: &Hypervisor, owner: &mut Owner, log: &EventLog) -> Result<()
     Ok(())
 }
 
-fn forget(hypervisor: &Hypervisor, owner: &mut Owner) -> Result<()> {
+fn complete_report(hypervisor: &Hypervisor, owner: &mut Owner) -> Result<()> {
     let counters = info(hypervisor, owner.record.domain)?.counters;
     let report = &mut owner.record.report;
     report.commits = counters.commits;
@@ -100,8 +104,7 @@ fn forget(hypervisor: &Hypervisor, owner: &mut Owner) -> Result<()> {
     report.wild_writes = counters.wild_writes;
     report.replayed_blocks = counters.replayed_blocks;
     owner.record.failure = None;
-    owner.save().context("cannot save its report")?;
-    hypervisor.destroy(owner.record.domain).context("cannot destroy its domain")
+    owner.save().context("cannot save its report")
 }
 
 fn discard(hypervisor: &Hypervisor, domain: u32, log: &EventLog) -> Result<()> {

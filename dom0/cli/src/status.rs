@@ -5,46 +5,58 @@ use std::path::PathBuf;
 use anyhow::Result;
 use guest_abi::PAGE_SIZE;
 use guest_abi::control::{STATE_BUILDING, STATE_RUNNING, VENDOR_AMD, VENDOR_INTEL};
-use guest_abi::journal::STATUS_HELD;
+use guest_abi::journal::{Counters, STATUS_HELD};
+use holdfast_driver::Hypervisor;
 use serde::Serialize;
 
-use crate::Format;
+use crate::arguments::Format;
 use crate::guest::{Guest, open_hypervisor};
 use crate::record::CreationLock;
-use crate::text::{print_fields, print_json, print_line, print_table};
+use crate::text::{print_fields, print_json, print_line, print_table, size};
 
 /// How many frames make a megabyte, as `xl` counts them.
 pub const FRAMES_PER_MB: u64 = (1 << 20) / PAGE_SIZE;
 
-#[derive(Serialize)]
-struct GuestRow {
-    name: String,
-    id: u32,
-    memory_mb: u64,
-    vcpus: u32,
-    state: &'static str,
-    cpu_seconds: f64,
-    journals: u32,
-    device_model_pid: Option<u32>,
+/// At least what `data=journal` would have written to its log for the same commits: each page,
+/// and a descriptor block and a commit block for each commit.
+pub fn disk_bytes_saved(counters: &Counters) -> u64 {
+    (counters.pages_protected + counters.pages_copied + 2 * counters.commits) * PAGE_SIZE
 }
 
-/// `holdfast list`.
-pub fn list(key: Option<&str>, format: Format) -> Result<()> {
-    let hypervisor = open_hypervisor()?;
-    let creating = CreationLock::take()?;
+/// A line of `holdfast list`.
+#[derive(Default, Serialize)]
+pub struct GuestRow {
+    pub name: String,
+    pub id: u32,
+    pub memory_mb: u64,
+    pub vcpus: u32,
+    pub state: &'static str,
+    pub cpu_seconds: f64,
+    pub journals: u32,
+    pub device_model_pid: Option<u32>,
+    pub restarts: u32,
+    #[serde(skip)]
+    pub counters: Counters,
+}
+
+/// The guest that `key` names, or all.
+pub fn guest_rows(hypervisor: &Hypervisor, key: Option<&str>) -> Result<Vec<GuestRow>> {
+    let _creating = CreationLock::take()?;
     let mut rows = Vec::new();
-    for guest in Guest::select(&hypervisor, key)? {
+    for guest in Guest::select(hypervisor, key)? {
         let info = guest.info;
         let state = match info.state {
             _ if !guest.is_owned()? => "needs_recovery",
+            _ if guest.is_paused() => "paused",
             STATE_BUILDING => "building",
             STATE_RUNNING => "running",
             _ => "recovering",
         };
         if state == "needs_recovery" && hypervisor.domain(info.domain)?.is_none() {
-            continue; // Its owner finished just now.
+            continue; // It failed to start just now.
         }
-        let record = guest.record()?.filter(|_| matches!(state, "building" | "running"));
+        let record = guest.record()?.map(|(_, record)| record).unwrap_or_default();
+        let is_served = matches!(state, "building" | "running" | "paused");
         rows.push(GuestRow {
             name: guest.name,
             id: info.domain,
@@ -53,11 +65,17 @@ pub fn list(key: Option<&str>, format: Format) -> Result<()> {
             state,
             cpu_seconds: info.cpu_ns as f64 / 1e9,
             journals: info.journals,
-            device_model_pid: record.map(|(_, record)| record.device_model_pid),
+            device_model_pid: is_served.then_some(record.device_model_pid),
+            restarts: record.history.restarts,
+            counters: info.counters,
         });
     }
-    drop(creating);
+    Ok(rows)
+}
 
+/// `holdfast list`.
+pub fn list(key: Option<&str>, format: Format) -> Result<()> {
+    let rows = guest_rows(&open_hypervisor()?, key)?;
     if format.json {
         return print_json(&rows);
     }
@@ -86,6 +104,7 @@ struct JournalRow {
     cow_faults: u64,
     wild_writes: u64,
     replayed_blocks: u64,
+    disk_bytes_saved: u64,
 }
 
 /// `holdfast journal`.
@@ -112,6 +131,7 @@ pub fn journal(key: Option<&str>, format: Format) -> Result<()> {
                 cow_faults: counters.cow_faults,
                 wild_writes: counters.wild_writes,
                 replayed_blocks: counters.replayed_blocks,
+                disk_bytes_saved: disk_bytes_saved(&counters),
             });
         }
     }
@@ -123,30 +143,34 @@ pub fn journal(key: Option<&str>, format: Format) -> Result<()> {
         let numbers = [row.offset, row.pages, row.copies, row.commits, row.wild_writes];
         let [offset, pages, copies, commits, wild] = numbers.map(|number| number.to_string());
         let disk = row.disk.map_or("?".to_owned(), |path| path.display().to_string());
-        [row.name, disk, offset, row.state.to_owned(), pages, copies, commits, wild]
+        let saved = size(row.disk_bytes_saved);
+        [row.name, disk, offset, row.state.to_owned(), pages, copies, commits, wild, saved]
     });
-    print_table(["Name", "Disk", "Offset", "State", "Pages", "Copies", "Commits", "Wild"], cells)
+    print_table(
+        ["Name", "Disk", "Offset", "State", "Pages", "Copies", "Commits", "Wild", "Saved"],
+        cells,
+    )
 }
 
-#[derive(Serialize)]
-struct Info {
-    version: &'static str,
-    abi_version: u64,
-    vendor: &'static str,
-    cpus: u32,
-    guests: usize,
-    total_memory_mb: u64,
-    free_memory_mb: u64,
-    total_pages: u64,
-    free_pages: u64,
-    heap_bytes: u64,
+/// What `holdfast info` prints.
+#[derive(Default, Serialize)]
+pub struct Info {
+    pub version: &'static str,
+    pub abi_version: u64,
+    pub vendor: &'static str,
+    pub cpus: u32,
+    pub guests: usize,
+    pub total_memory_mb: u64,
+    pub free_memory_mb: u64,
+    pub total_pages: u64,
+    pub free_pages: u64,
+    pub heap_bytes: u64,
 }
 
-/// `holdfast info`.
-pub fn info(format: Format) -> Result<()> {
-    let hypervisor = open_hypervisor()?;
+/// The hypervisor's resources now.
+pub fn host_info(hypervisor: &Hypervisor) -> Result<Info> {
     let host = hypervisor.host_info()?;
-    let info = Info {
+    Ok(Info {
         version: env!("CARGO_PKG_VERSION"),
         abi_version: hypervisor.abi_version()?,
         vendor: match host.vendor {
@@ -161,8 +185,12 @@ pub fn info(format: Format) -> Result<()> {
         total_pages: host.total_frames,
         free_pages: host.free_frames,
         heap_bytes: host.heap_bytes,
-    };
-    print_fields(&info, format)
+    })
+}
+
+/// `holdfast info`.
+pub fn info(format: Format) -> Result<()> {
+    print_fields(&host_info(&open_hypervisor()?)?, format)
 }
 
 /// `holdfast dmesg`.

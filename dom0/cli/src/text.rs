@@ -5,7 +5,7 @@ use std::io::{self, Write};
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::Format;
+use crate::arguments::Format;
 
 fn is_printable(c: char) -> bool {
     // After a letter, a combining accent is not escaped.
@@ -25,6 +25,28 @@ pub fn printable(text: &str) -> String {
 pub fn complain(message: &str) {
     // There is nowhere left to report a failure of this.
     let _ = io::stderr().write_all(format!("holdfast: {}\n", printable(message)).as_bytes());
+}
+
+/// Runs through all of `outcomes`. Prints every failure but the last, and returns that.
+pub fn last_failure(outcomes: impl IntoIterator<Item = Result<()>>) -> Result<()> {
+    let mut last = None;
+    for error in outcomes.into_iter().filter_map(Result::err) {
+        if let Some(earlier) = last.replace(error) {
+            complain(&format!("{earlier:#}"));
+        }
+    }
+    last.map_or(Ok(()), Err)
+}
+
+/// A size as `ls -h` would give it.
+pub fn size(bytes: u64) -> String {
+    match bytes.checked_ilog(1024) {
+        None | Some(0) => bytes.to_string(),
+        Some(power) => {
+            let unit = char::from(b"KMGTPE"[power as usize - 1]);
+            format!("{:.1}{unit}", bytes as f64 / 1024_f64.powi(power as i32))
+        }
+    }
 }
 
 /// Prints one line on standard output.
@@ -88,6 +110,14 @@ mod tests {
     #[test]
     fn control_characters_are_escaped_and_letters_are_not() {
         assert_eq!(printable(HOSTILE), r#"a\u{1b}[2J\n\u{9b}\u{202e}\u{7f}"é\"#);
+    }
+
+    #[test]
+    fn sizes_take_the_largest_unit_that_fits() {
+        assert_eq!(
+            [0, 1023, 1536, 5 << 30, u64::MAX].map(size),
+            ["0", "1023", "1.5K", "5.0G", "16.0E"]
+        );
     }
 
     #[test]

@@ -1,6 +1,5 @@
 //! dom0's life: do one job while its logs are copied out, then say how it went.
 
-use std::collections::BTreeSet;
 use std::fs::File;
 use std::path::Path;
 use std::process::Command;
@@ -11,7 +10,6 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use holdfast_agent::link::Event;
 use holdfast_agent::plan::FILES_PATH;
-use serde_json::Value;
 
 use crate::command::{Running, shell_status};
 use crate::holdfast;
@@ -63,13 +61,7 @@ pub fn shell(terminal: &str) -> Result<u8> {
 /// Makes it safe to switch the host off, which would lose the journals of guests that still run.
 fn shut_down() -> Result<()> {
     if Path::new("/dev/holdfast").exists() {
-        let journals: Vec<Value> = holdfast::query(&["journal", "--json"])?;
-        let open = journals.iter().filter(|journal| journal["state"] == "open");
-        for name in open.filter_map(|it| it["name"].as_str()).collect::<BTreeSet<_>>() {
-            // It may have ended by itself since. Either way, `wait` says if it is recovered.
-            holdfast::start(&["destroy", name])?.wait_with_output()?;
-            holdfast::output_of(holdfast::start(&["wait", name])?)?;
-        }
+        holdfast::output_of(holdfast::start(&["drain", "--timeout", "0"])?)?;
     }
     rustix::fs::sync();
     Ok(())

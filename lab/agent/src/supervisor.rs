@@ -95,6 +95,7 @@ ramdisk = "/boot/guest.cpio"
 cmdline = "{cmdline} GUEST={index}"
 disk = ["/dev/lab/{index},raw,xvda,rw"]
 channel = ["name=link,connection=file,path={channel_path}"]
+on_reboot = "destroy"
 wild_write = "{wild_write}"
 watchdog = {watchdog}
 "#

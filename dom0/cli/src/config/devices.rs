@@ -2,32 +2,30 @@
 
 use std::path::PathBuf;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::{Place, Problem, absolute};
 
 /// One entry of `disk`.
-#[derive(Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Disk {
     pub target: PathBuf,
     pub vdev: Option<String>,
     pub read_only: bool,
-    #[serde(skip)]
     pub place: Place,
 }
 
 /// One entry of `channel`.
-#[derive(Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Channel {
     pub name: String,
     pub connection: Connection,
     pub path: PathBuf,
-    #[serde(skip)]
     pub place: Place,
 }
 
 /// What a channel's path is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Connection {
     File,
@@ -43,7 +41,8 @@ const IGNORED_KEYS: [&str; 3] = ["backendtype", "specification", "grant_usage"];
 const IGNORED_FLAGS: [&str; 6] =
     ["discard", "no-discard", "direct-io-safe", "trusted", "untrusted", "no-colo"];
 
-fn key_and_value(parameter: &str) -> Option<(&str, &str)> {
+/// Splits `key=value`.
+pub fn key_and_value(parameter: &str) -> Option<(&str, &str)> {
     let (key, value) = parameter.split_once('=')?;
     let key = key.trim_end();
     let is_key = key.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-' || c == b'_');

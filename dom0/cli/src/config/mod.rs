@@ -1,11 +1,14 @@
 //! Reads a guest's config, which is in the syntax of Xen's xl.cfg. `docs/config.md` is its manual.
 
+mod actions;
 mod devices;
 mod encoding;
+mod network;
 mod settings;
 mod syntax;
 #[cfg(test)]
 mod tests;
+mod xen_names;
 
 use std::fmt;
 use std::fs::File;
@@ -15,10 +18,13 @@ use std::sync::Arc;
 
 use guest_abi::control::{MAX_DISKS, NAME_SIZE};
 use guest_abi::vcpu::MAX_VCPUS;
-use holdfast_machine::MAX_CHANNELS;
-use serde::Serialize;
+use holdfast_machine::{MAX_CHANNELS, MAX_NETWORKS};
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
 
+pub use self::actions::{Action, Actions};
 pub use self::devices::{Channel, Connection, Disk};
+pub use self::network::Vif;
 use self::settings::Settings;
 
 const LARGEST_FILE: u64 = 1 << 20;
@@ -26,7 +32,7 @@ const DEFAULT_MEMORY_MB: u64 = 256;
 const MOST_MEMORY_MB: u64 = 16 << 20;
 
 /// A guest's description. Its paths are absolute, and its sizes in megabytes.
-#[derive(Debug, PartialEq, Serialize)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Config {
     pub name: String,
     pub memory: u64,
@@ -42,10 +48,26 @@ pub struct Config {
     pub wild_write: WildWrite,
     pub watchdog: bool,
     pub journal_memory: u64,
+    #[serde(rename = "vif")]
+    pub vifs: Vec<Vif>,
+    #[serde(flatten)]
+    pub actions: Actions,
+}
+
+impl Config {
+    /// The settings as JSON, without the places where they were written.
+    pub fn settings(&self) -> serde_json::Result<Value> {
+        let mut config = serde_json::to_value(self)?;
+        let values = config.as_object_mut().into_iter().flat_map(|config| config.values_mut());
+        for device in values.filter_map(Value::as_array_mut).flatten() {
+            device.as_object_mut().map(|device| device.shift_remove("place"));
+        }
+        Ok(config)
+    }
 }
 
 /// What happens to a write to a committed page that the file system did not announce.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum WildWrite {
     Deny,
@@ -53,7 +75,7 @@ pub enum WildWrite {
 }
 
 /// Where something was written: a file and line, a whole file, or the command line.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Place {
     source: Arc<str>,
     line: Option<u32>,
@@ -144,18 +166,23 @@ fn interpret(
     let memory = settings.number("memory", 1..=MOST_MEMORY_MB)?.unwrap_or(DEFAULT_MEMORY_MB);
     let journal_memory = settings.number("journal_memory", 1..=MOST_MEMORY_MB)?;
     let vcpus = settings.number("vcpus", 1..=MAX_VCPUS.into())?.unwrap_or(1) as u32;
-    let kernel = settings.path("kernel")?.ok_or_else(|| missing("kernel"))?;
+    let kernel = kernel(settings)?.ok_or_else(|| missing("kernel"))?;
     let channels = settings.list("channel", MAX_CHANNELS)?.into_iter();
     let channels = channels.map(|(spec, place)| Channel::parse(&spec, place, warnings));
+    let channels: Vec<_> = channels.collect::<Result<_, _>>()?;
+    let disks = disks(settings, warnings)?;
+    let cmdline = command_line(settings, warnings)?;
     Ok(Config {
         name,
         memory,
         vcpus,
         kernel,
-        channels: channels.collect::<Result<_, _>>()?,
         ramdisk: settings.path("ramdisk")?,
-        cmdline: command_line(settings, warnings)?,
-        disks: disks(settings, warnings)?,
+        cmdline: xen_names::translate(&cmdline, &disks, !channels.is_empty()),
+        disks,
+        channels,
+        vifs: vifs(settings, warnings)?,
+        actions: Actions::take(settings, warnings)?,
         wild_write: match settings.choice("wild_write", &["deny", "log"])? {
             Some(("log", _)) => WildWrite::Log,
             _ => WildWrite::Deny,
@@ -186,6 +213,19 @@ fn absolute(path: &str, place: &Place) -> Result<PathBuf, Problem> {
     std::path::absolute(path).map_err(|error| place.problem(format!("path \"{path}\": {error}")))
 }
 
+fn kernel(settings: &mut Settings) -> Result<Option<PathBuf>, Problem> {
+    let kernel = settings.path("kernel")?;
+    if kernel.is_none()
+        && let Some((_, place)) = settings.text("bootloader")?
+    {
+        return Err(place.problem(
+            "`bootloader` is not supported; copy the guest's kernel and initramfs to dom0, \
+             and name them in `kernel` and `ramdisk`",
+        ));
+    }
+    Ok(kernel)
+}
+
 /// As in `xl`, `cmdline` wins over `root` and `extra`.
 fn command_line(settings: &mut Settings, warnings: &mut Vec<Problem>) -> Result<String, Problem> {
     let root = settings.text("root")?.map(|(root, place)| (format!("root={root}"), place));
@@ -213,4 +253,18 @@ fn disks(settings: &mut Settings, warnings: &mut Vec<Problem>) -> Result<Vec<Dis
         disks.sort_by_key(Disk::rank);
     }
     Ok(disks)
+}
+
+fn vifs(settings: &mut Settings, warnings: &mut Vec<Problem>) -> Result<Vec<Vif>, Problem> {
+    let mut vifs: Vec<Vif> = Vec::new();
+    for (spec, place) in settings.list("vif", MAX_NETWORKS)? {
+        let vif = Vif::parse(&spec, place, warnings)?;
+        if let Some(name) = &vif.vifname
+            && vifs.iter().any(|other| other.vifname == vif.vifname)
+        {
+            return Err(vif.place.problem(format!("two interfaces are called {name}")));
+        }
+        vifs.push(vif);
+    }
+    Ok(vifs)
 }

@@ -19,6 +19,8 @@ disk = [
     "phy:/dev/vg/web,xvda,w",
 ]
 channel = ["name=out, connection=FILE, path=/run/out"]
+vif = [ 'mac=00:16:3E:74:3d:76, bridge=br0,vifname=web0, mtu=9000', '' ]
+on_crash = 'restart'; on_reboot = "destroy"
 wild_write = "log"
 watchdog = 0"#;
 
@@ -27,7 +29,8 @@ const LEAST: &str = "name = 'g'\nkernel = '/k'\n";
 fn read(bytes: &[u8], overrides: &[&str]) -> Result<(Value, Vec<String>), String> {
     let overrides: Vec<_> = overrides.iter().map(|&text| text.to_owned()).collect();
     let (config, warnings) = parse("g.cfg", bytes, &overrides).map_err(|e| e.to_string())?;
-    Ok((json!(config), warnings.iter().map(Problem::to_string).collect()))
+    assert_eq!(serde_json::from_value::<Config>(json!(config)).unwrap(), config);
+    Ok((config.settings().unwrap(), warnings.iter().map(Problem::to_string).collect()))
 }
 
 /// Reads a config whose third line is `line`.
@@ -47,6 +50,12 @@ fn a_config_reads_alike_however_it_is_saved() {
         ],
         "channel": [{"name": "out", "connection": "file", "path": "/run/out"}],
         "wild_write": "log", "watchdog": false, "journal_memory": 256,
+        "vif": [
+            {"mac": "00:16:3e:74:3d:76", "bridge": "br0", "vifname": "web0", "mtu": 9000},
+            {"mac": null, "bridge": null, "vifname": null, "mtu": null},
+        ],
+        "on_poweroff": "destroy", "on_reboot": "destroy",
+        "on_crash": "restart", "on_watchdog": "restart",
     });
     for (mark, line_end) in [("", "\n"), ("", "\r\n"), ("\u{feff}", "\r\n"), ("\u{feff}", "\r")] {
         let text = format!("{mark}{}", WEB.replace('\n', line_end));
@@ -125,6 +134,18 @@ fn errors_give_file_line_and_cause() {
         (&format!("disk = [{}]", "'/d',".repeat(25)), 3, "at most 24"),
         (&format!("x = {}", "[".repeat(100_000)), 3, "nest too deep"),
         ("channel = ['connection=pty']", 3, "connection=file or"),
+        ("vif = ['br0']", 3, "not key=value"),
+        ("vif = ['mac=00:16:3e:00:00']", 3, "six pairs"),
+        ("vif = ['mac=00:16:3e:00:00:+1']", 3, "six pairs"),
+        ("vif = ['mac=01:16:3e:00:00:01']", 3, "multicast"),
+        ("vif = ['bridge=../lo']", 3, "not a name for an interface"),
+        ("vif = ['vifname=tap%d']", 3, "not a name for an interface"),
+        ("vif = ['vifname=sixteen-bytes-xx']", 3, "not a name for an interface"),
+        ("vif = ['vifname=a',\n'vifname=a']", 4, "two interfaces are called a"),
+        ("vif = ['mtu=67']", 3, "`mtu` must be"),
+        (&format!("vif = [{}]", "'',".repeat(9)), 3, "at most 8"),
+        ("on_crash = 'reboot'", 3, r#"must be "destroy" or "restart""#),
+        ("bootloader = 'pygrub'; kernel = ''", 3, "copy the guest's kernel"),
     ] {
         let error = with(text).unwrap_err();
         assert!(error.starts_with(&format!("g.cfg:{line}: ")) && error.contains(cause), "{error}");
@@ -145,6 +166,44 @@ fn what_is_ignored_is_warned_of_with_its_line() {
         "g.cfg:7: type \"pv\" is run as \"pvh\"",
     ];
     assert_eq!(warnings, expected);
+}
+
+#[test]
+fn a_config_written_for_xen_works_as_it_is() {
+    let text = "maxmem = 1024
+root = '/dev/xvda2 ro'
+extra = 'console=hvc0 resume=/dev/xvda1'
+disk = ['phy:/dev/vg/root,xvda2,w', 'phy:/dev/vg/swap,xvda1,w']
+vif = ['ip=192.0.2.7 ,script=vif-bridge,type=vif']
+on_crash = 'coredump-restart'
+on_watchdog = 'preserve'";
+    let (config, warnings) = with(text).unwrap();
+    assert_eq!(config["cmdline"], "root=/dev/vdb ro console=ttyS0 resume=/dev/vda");
+    let actions = ["on_poweroff", "on_reboot", "on_crash", "on_watchdog"].map(|key| &config[key]);
+    assert_eq!(actions, ["destroy", "restart", "restart", "destroy"]);
+    let expected = [
+        "g.cfg:3: `maxmem` is not supported, and is ignored",
+        "g.cfg:7: vif option `ip` is not supported, and is ignored",
+        "g.cfg:8: \"coredump-restart\" is not supported, and acts as \"restart\"",
+        "g.cfg:9: \"preserve\" is not supported, and acts as \"destroy\"",
+    ];
+    assert_eq!(warnings, expected);
+}
+
+#[test]
+fn only_xens_own_device_names_are_translated() {
+    for (settings, given, expected) in [
+        ("disk = ['/d,,xvda', '/e,,xvdc']", "root=/dev/xvdc3  x", "root=/dev/vdb3  x"),
+        ("disk = ['/d']", "root=/dev/xvda1", "root=/dev/vda1"),
+        ("disk = ['/d,,hda']", "root=/dev/xvda1", "root=/dev/vda1"),
+        ("disk = ['/d,,xvda']", "root=/dev/xvdaa myroot=/dev/xvda", ""),
+        ("", "a -- console=hvc0", ""),
+        ("", "console=hvc0,115200", "console=ttyS0,115200"),
+        ("channel = ['connection=file,path=/f']", "console=hvc0", ""),
+    ] {
+        let (config, _) = with(&format!("{settings}\ncmdline = '{given}'")).unwrap();
+        assert_eq!(config["cmdline"], if expected.is_empty() { given } else { expected });
+    }
 }
 
 #[test]

@@ -9,23 +9,23 @@ use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Instant, SystemTime};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow};
 use guest_abi::control::{
-    self as abi, CREATE_LOG_WILD_WRITES, Create, DISK_READ_ONLY, MAX_DOMAINS, STOP_DESTROYED,
+    self as abi, CREATE_LOG_WILD_WRITES, Create, DISK_READ_ONLY, STOP_DESTROYED,
 };
 use holdfast_driver::Hypervisor;
 use holdfast_machine::{self as machine, Machine, Spec, disk_number};
-use nix::sys::stat::{Mode, umask};
 
 use super::DeviceModel;
 use super::domain::RealDomain;
 use super::relay::{Overflow, Relay};
 use crate::config::{Channel, Config, Connection, WildWrite};
-use crate::disk::{self, Claim};
-use crate::guest::{Guest, open_hypervisor};
+use crate::guest::Guest;
 use crate::logs::{self, EventLog, LogFile};
 use crate::record::{CreationLock, Owner, Record, RecordFile, Report, run_path};
+use crate::restart::History;
 use crate::status::FRAMES_PER_MB;
+use crate::{admission, disk, tap};
 
 /// What has been made so far. Dropping this undoes it.
 struct Scaffold {
@@ -75,22 +75,30 @@ impl Drop for Scaffold {
     }
 }
 
-/// Returns the running guest, its ownership and its control socket. `console` becomes the
-/// serial console's first client.
-pub fn build(
-    config: &Config,
-    console: Option<UnixStream>,
-) -> Result<(DeviceModel, Owner, UnixListener)> {
-    // Every file and socket of a guest is root's alone.
-    umask(Mode::S_IRWXG | Mode::S_IRWXO);
-    let name = &config.name;
-    let hypervisor = Arc::new(open_hypervisor()?);
-    let kernel = open_image("kernel", &config.kernel)?;
-    let ramdisk = config.ramdisk.as_deref().map(|path| open_image("ramdisk", path)).transpose()?;
+/// What to build.
+pub struct Order<'a> {
+    pub config: &'a Config,
+    /// The serial console's first client.
+    pub console: Option<UnixStream>,
+    pub paused: bool,
+    pub history: History,
+}
 
-    let creating = CreationLock::take()?;
-    let claims = claim(&hypervisor, config)?;
-    let disks = claims.iter().map(Claim::open).collect::<Result<Vec<_>>>()?;
+/// A running guest, its ownership and its control socket.
+pub struct Built {
+    pub model: DeviceModel,
+    pub owner: Owner,
+    pub control: UnixListener,
+}
+
+/// Builds and starts a guest.
+pub fn build(hypervisor: Hypervisor, order: Order<'_>, creating: CreationLock) -> Result<Built> {
+    let Order { config, console, paused, history } = order;
+    let (name, hypervisor) = (&config.name, Arc::new(hypervisor));
+    let (kernel, ramdisk) = admission::open_images(config)?;
+    let guests = Guest::all(&hypervisor)?;
+    admission::check_name(&guests, config)?;
+    let (claims, disks) = admission::claim_disks(&guests, config)?;
     let domain = create_domain(&hypervisor, config)?;
     let paths = vec![run_path(name, "record")];
     let mut scaffold = Scaffold { hypervisor: hypervisor.clone(), domain: Some(domain), paths };
@@ -99,9 +107,10 @@ pub fn build(
         device_model_pid: std::process::id(),
         disks: claims,
         report: Report { name: name.clone(), ..Report::default() },
-        failure: None,
+        history,
+        ..Record::default()
     };
-    let owner = RecordFile::create(record.clone(), &creating)?;
+    let mut owner = RecordFile::create(record.clone(), &creating)?;
     let control = scaffold.listen(&run_path(name, "control"))?;
     let serial_socket = scaffold.listen(&run_path(name, "console"))?;
     drop(creating);
@@ -111,6 +120,9 @@ pub fn build(
     let serial_log = Some(LogFile::open(&logs::console_path(name))?);
     let channels = config.channels.iter().map(|channel| open_channel(&mut scaffold, channel));
     let (channels, sockets): (_, Vec<_>) = channels.collect::<Result<(Vec<_>, _)>>()?;
+    let vifs = config.vifs.iter().enumerate();
+    let networks = vifs.map(|(index, vif)| tap::connect(vif, name, domain, index));
+    let networks = networks.collect::<Result<_>>()?;
     hypervisor.populate(domain).context("cannot give the guest its memory")?;
     let spec = Spec {
         kernel,
@@ -121,14 +133,17 @@ pub fn build(
         disks: add_disks(&hypervisor, domain, config, &disks)?,
         serial: Box::new(Output { relay: serial.clone(), log: serial_log }),
         channels,
-        networks: Vec::new(),
-        paused: false,
+        networks,
         watchdog: config.watchdog,
+        paused,
     };
     let real = RealDomain::new(hypervisor.clone(), domain, config.vcpus)?;
     let machine = Machine::start(Arc::new(real), spec);
     let machine = Arc::new(machine.map_err(|error| anyhow!("guest \"{name}\": {error}"))?);
     let started = Instant::now();
+    (owner.record.config, owner.record.started) = (Some(config.clone()), Some(SystemTime::now()));
+    // This is needed only to restart the guest if this process is killed.
+    let _ = owner.save();
     scaffold.keep();
 
     if let Some(client) = console {
@@ -144,42 +159,8 @@ pub fn build(
     let log = EventLog::open(name);
     log.note(&format!("started as domain {domain}, with device model {}", record.device_model_pid));
     let disks = Mutex::new(Some(disks));
-    Ok((DeviceModel { hypervisor, machine, record, disks, relays, log, started }, owner, control))
-}
-
-fn open_image(what: &str, path: &Path) -> Result<File> {
-    let open = || {
-        // Opening a FIFO would wait for ever.
-        ensure!(path.metadata()?.is_file(), "it is not a file");
-        Ok(File::open(path)?)
-    };
-    open().with_context(|| format!("cannot open {what} {}", path.display()))
-}
-
-/// Checks that the name and the disks are free. A domain keeps both until it is recovered.
-fn claim(hypervisor: &Hypervisor, config: &Config) -> Result<Vec<Claim>> {
-    let guests = Guest::all(hypervisor)?;
-    let describe = |guest: &Guest| -> Result<String> {
-        let advice = if guest.is_owned()? { "" } else { ", which waits for `holdfast recover`" };
-        Ok(format!("guest \"{}\" (id {}){advice}", guest.name, guest.info.domain))
-    };
-    if let Some(guest) = guests.iter().find(|guest| guest.name == config.name) {
-        bail!("there is already a {}", describe(guest)?);
-    }
-    let mut claims: Vec<Claim> = Vec::new();
-    for disk in &config.disks {
-        let (place, path) = (&disk.place, disk.target.display());
-        let claim = Claim::new(&disk.target, disk.read_only).context(place.clone())?;
-        let conflicts = |others: &[Claim]| others.iter().any(|other| claim.conflicts_with(other));
-        ensure!(!conflicts(&claims), "{place}: disk {path} is given twice");
-        for guest in &guests {
-            if guest.record()?.is_some_and(|(_, record)| conflicts(&record.disks)) {
-                bail!("{place}: disk {path} is in use by {}", describe(guest)?);
-            }
-        }
-        claims.push(claim);
-    }
-    Ok(claims)
+    let model = DeviceModel { hypervisor, machine, record, disks, relays, log, started };
+    Ok(Built { model, owner, control })
 }
 
 fn create_domain(hypervisor: &Hypervisor, config: &Config) -> Result<u32> {
@@ -193,14 +174,8 @@ fn create_domain(hypervisor: &Hypervisor, config: &Config) -> Result<u32> {
     };
     create.name[..config.name.len()].copy_from_slice(config.name.as_bytes());
     hypervisor.create(create).or_else(|error| {
-        let (name, memory) = (&config.name, config.memory);
-        let free = hypervisor.host_info()?.free_frames / FRAMES_PER_MB;
-        if error.is(guest_abi::Error::NoMemory) || memory > free {
-            bail!("guest \"{name}\" needs over {memory} MB of memory, and {free} MB are free");
-        }
-        let full = hypervisor.domains()?.len() >= MAX_DOMAINS as usize;
-        ensure!(!full, "the host has {MAX_DOMAINS} guests, which is its limit");
-        Err(error).with_context(|| format!("cannot create guest \"{name}\""))
+        admission::check_room(hypervisor, config, error.is(guest_abi::Error::NoMemory))?;
+        Err(error).with_context(|| format!("cannot create guest \"{}\"", config.name))
     })
 }
 

@@ -1,75 +1,104 @@
 //! The process that serves one guest, from its creation to the replay of its journals.
 
 mod build;
-mod detach;
 mod domain;
+pub mod launch;
 mod relay;
 
 use std::fs::File;
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::net::UnixStream;
 use std::sync::{Arc, Mutex};
-use std::thread;
 use std::time::Instant;
+use std::{io, thread};
 
 use anyhow::{Context, Result, anyhow};
 use guest_abi::control::{CREATE_LOG_WILD_WRITES, WILD_WRITES_KEPT};
 use holdfast_driver::Hypervisor;
 use holdfast_machine::{DiskCounters, Event, Machine};
-use nix::sys::signal::{SigSet, Signal};
+use nix::sys::stat::{Mode, umask};
+use nix::unistd::{dup2_stdin, dup2_stdout};
+use serde_json::{Value, json};
 
-use self::detach::Side;
+use self::build::{Built, Order};
 use self::relay::Relay;
-use crate::config::Config;
+use crate::arguments::Start;
 use crate::control::{self, Request};
+use crate::guest::open_hypervisor;
 use crate::logs::EventLog;
-use crate::record::{Owner, Record};
+use crate::record::{CreationLock, Owner, Record};
 use crate::recovery::{self, Journals};
+use crate::restart::{self, History, Wish};
+use crate::terminal::ending_signals;
+use crate::usage::Traffic;
 
-/// Starts a device model, and returns once its guest runs. With `attach`, returns a connection
-/// to the serial console that has missed nothing. The caller must have only one thread.
-pub fn spawn(config: Config, attach: bool) -> Result<Option<UnixStream>> {
-    let (outcome_reader, outcome_writer) = UnixStream::pair()?;
-    let (terminal, console) = attach.then(UnixStream::pair).transpose()?.unzip();
-    let keep: Vec<_> = [&outcome_writer].into_iter().chain(&console).collect();
-    // SAFETY: The child uses only what it keeps, and exits without returning or unwinding.
-    if unsafe { detach::fork(&keep) }.context("cannot start the device model")? == Side::Child {
-        std::panic::set_hook(Box::new(|_| std::process::abort()));
-        std::process::exit(serve(&config, outcome_writer, console).is_err().into());
-    }
-    drop((outcome_writer, console));
-    let died = "the device model died while it built the guest; run `holdfast recover`";
-    control::receive_outcome(&outcome_reader).context(died)??;
-    Ok(terminal)
+/// The life of the process that [`launch`] starts. Its standard input is a socket that brings the
+/// config, or for a restart the last life's record. Its standard output may be a console client.
+pub fn main(start: Start, is_restart: bool) -> Result<()> {
+    std::panic::set_hook(Box::new(|_| std::process::abort()));
+    // These destroy the guest in good order. Threads inherit the mask, so it comes first.
+    ending_signals().thread_block()?;
+    // Every file and socket of a guest is root's alone.
+    umask(Mode::S_IRWXG | Mode::S_IRWXO);
+
+    let (input, output) = take_standard_streams()?;
+    let built = if is_restart {
+        start_again(Owner::inherit(input.into())?)?
+    } else {
+        Some(start_first(input.into(), start.console.then(|| output.into()), start.paused)?)
+    };
+    built.map_or(Ok(()), serve)
 }
 
-fn serve(config: &Config, creator: UnixStream, console: Option<UnixStream>) -> Result<()> {
-    // These destroy the guest in good order. Threads inherit the mask, so it comes first.
-    let signals = SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM]);
-    signals.thread_block()?;
+fn take_standard_streams() -> Result<(OwnedFd, OwnedFd)> {
+    let input = io::stdin().as_fd().try_clone_to_owned()?;
+    let output = io::stdout().as_fd().try_clone_to_owned()?;
+    let null = File::options().read(true).write(true).open("/dev/null")?;
+    dup2_stdin(&null)?;
+    dup2_stdout(&null)?;
+    Ok((input, output))
+}
 
-    let built = build::build(config, console);
-    let creator_left = control::send_outcome(&creator, &built).is_err();
-    drop(creator);
-    let (model, owner, listener) = built?;
-    let model = Arc::new(model);
+fn start_first(creator: UnixStream, console: Option<UnixStream>, paused: bool) -> Result<Built> {
+    let config = control::receive(&creator).context("only `holdfast create` runs this")?;
+    let order = Order { config: &config, console, paused, history: History::default() };
+    let built = open_hypervisor().and_then(|it| build::build(it, order, CreationLock::take()?));
+    let creator_left = control::send_outcome(&creator, built.as_ref().map(drop)).is_err();
+    let built = built?;
     if creator_left {
-        model.destroy("`holdfast create` was interrupted")?;
+        built.model.destroy("`holdfast create` was interrupted")?;
     }
+    Ok(built)
+}
 
+/// Whoever waits for the last life to end waits until this returns.
+fn start_again(last_life: Owner) -> Result<Option<Built>> {
+    let record = &last_life.record;
+    let log = EventLog::open(&record.report.name);
+    let start = || {
+        let (hypervisor, creating) = (open_hypervisor()?, CreationLock::take()?);
+        // The operator may have had a say since this was last decided.
+        let history = restart::conclude(&hypervisor, record, &log, &creating)?;
+        let Some((history, config)) = history.zip(record.config.as_ref()) else { return Ok(None) };
+        restart::forget(&hypervisor, record.domain, &creating)?;
+        log.note("restarting");
+        let order = Order { config, console: None, paused: false, history };
+        build::build(hypervisor, order, creating).map(Some)
+    };
+    start().inspect_err(|error| log.note(&format!("cannot restart: {error:#}")))
+}
+
+fn serve(Built { model, owner, control }: Built) -> Result<()> {
+    let model = Arc::new(model);
     let for_panic = Arc::clone(&model);
     std::panic::set_hook(Box::new(move |panic| {
-        for_panic.log.note(&format!("the device model {panic}; run `holdfast recover`"));
+        for_panic.log.note(&format!("the device model {panic}"));
         std::process::abort();
     }));
     let for_signals = Arc::clone(&model);
-    thread::spawn(move || for_signals.destroy(signals.wait()?.as_str()));
+    thread::spawn(move || for_signals.destroy(ending_signals().wait()?.as_str()));
     let for_control = Arc::clone(&model);
-    thread::spawn(move || {
-        control::serve(&listener, |request| match request {
-            Request::Destroy => for_control.destroy("`holdfast destroy`"),
-            Request::Recover => for_control.replay_handed_over(),
-        })
-    });
+    thread::spawn(move || control::serve(&control, |request| for_control.handle(request)));
     model.run(owner)
 }
 
@@ -91,7 +120,7 @@ impl DeviceModel {
         loop {
             match self.machine.next_event() {
                 Event::WildWrite => self.log_wild_writes(&mut wild_writes_logged),
-                // A failure is logged, and `holdfast recover` or the guest's end tries again.
+                // A failure is logged. The daemon, the operator or the guest's end tries again.
                 Event::JournalHeld => drop(self.replay_handed_over()),
                 Event::Warning(warning) => self.log.note(&warning),
                 Event::Stopped { rip, .. } => {
@@ -102,11 +131,46 @@ impl DeviceModel {
         }
         owner.record.report.run_seconds = Some(self.started.elapsed().as_secs_f64());
         self.log_wild_writes(&mut wild_writes_logged);
+        owner.record.report.exit_code = self.machine.exit_code();
         let outcome = self.recover(&mut owner);
         self.relays.iter().for_each(|relay| relay.close());
+        let next_life = outcome.and_then(|()| {
+            restart::conclude(&self.hypervisor, &owner.record, &self.log, &CreationLock::take()?)
+        });
+        if let Ok(Some(_)) = next_life {
+            let error = launch::restart_in_place(owner);
+            self.log.note(&format!("cannot restart: {error}"));
+            return Err(error.into());
+        }
         // Ownership must last until no thread of this process can write to a disk.
         std::mem::forget(owner);
-        outcome
+        next_life.map(drop)
+    }
+
+    fn handle(&self, request: Request) -> Result<Value> {
+        match request {
+            Request::Destroy => self.destroy("the operator asked")?,
+            Request::Recover => self.replay_handed_over()?,
+            Request::PowerButton => {
+                self.log.note("pressing the power button");
+                self.machine.press_power_button();
+            }
+            Request::Pause => self.machine.set_paused(true)?,
+            Request::Unpause => self.machine.set_paused(false)?,
+            Request::Traffic => return Ok(json!(self.traffic())),
+        }
+        Ok(Value::Null)
+    }
+
+    fn traffic(&self) -> Traffic {
+        let (disks, networks) = (self.machine.disk_counters(), self.machine.network_counters());
+        Traffic {
+            disk_read_bytes: disks.iter().map(|disk| disk.read_bytes).sum(),
+            disk_write_bytes: disks.iter().map(|disk| disk.write_bytes).sum(),
+            disk_flushes: disks.iter().map(|disk| disk.flushes).sum(),
+            network_received_bytes: networks.iter().map(|network| network.received_bytes).sum(),
+            network_sent_bytes: networks.iter().map(|network| network.sent_bytes).sum(),
+        }
     }
 
     fn recover(&self, owner: &mut Owner) -> Result<()> {
@@ -127,6 +191,7 @@ impl DeviceModel {
 
     fn destroy(&self, cause: &str) -> Result<()> {
         self.log.note(&format!("destroying the guest: {cause}"));
+        Wish::StayOff.make(self.record.domain);
         Ok(self.machine.destroy()?)
     }
 

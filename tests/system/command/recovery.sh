@@ -1,52 +1,7 @@
 #!/bin/sh
-# An operator's session in dom0, for command.rs. It stops at the first surprise.
-set -eu
-config=/tmp/guest.cfg
-# With no periodic writeback, journals keep their pages however long the session takes.
-{ cat /etc/holdfast/example.cfg && echo 'cmdline += " sysctl.vm.dirty_writeback_centisecs=0"'; } >$config
-
-die() {
-    echo "FAILED: $*"
-    tail -n 20 /var/log/holdfast/*
-    exit 1
-}
-
-# says PATTERN COMMAND...: it succeeds, and prints a match.
-says() {
-    pattern=$1 && shift
-    "$@" >/tmp/out 2>&1 || die "$*: $(cat /tmp/out)"
-    grep -q -- "$pattern" /tmp/out || die "$*: no '$pattern' in: $(cat /tmp/out)"
-}
-
-# refuses PATTERN COMMAND...: it fails, with one line that matches.
-refuses() {
-    pattern=$1 && shift
-    ! "$@" 2>/tmp/out || die "$*: succeeded"
-    [ "$(wc -l </tmp/out)" = 1 ] || die "$*: not one line: $(cat /tmp/out)"
-    grep -q -- "$pattern" /tmp/out || die "$*: no '$pattern' in: $(cat /tmp/out)"
-}
-
-# await PATTERN FILE. The lab's time limit ends a wait in vain.
-await() {
-    until grep -qs -- "$1" "$2"; do sleep 0.2; done
-}
-
-# type_into GUEST COMMAND: runs it in the guest's shell, through `holdfast console`.
-type_into() {
-    await '~ #\|/ #' "/var/log/holdfast/$1.console"
-    rm -f "/tmp/$1.seen"
-    echo "$2 && echo typed-\$((6 * 7))" | holdfast console "$1" >"/tmp/$1.seen" &
-    await typed-42 "/tmp/$1.seen"
-}
-
-# field GUEST KEY
-field() {
-    holdfast list "$1" --json | sed "s/.*\"$2\":\([0-9]*\).*/\1/"
-}
-
-free_pages() {
-    holdfast info | sed -n 's/^free_pages *: //p'
-}
+# Refusals, and recovery by hand.
+# shellcheck source=tests/system/command/prelude.sh
+. ./prelude
 
 at_start=$(free_pages)
 says '"vendor":"' holdfast info --json
@@ -60,6 +15,9 @@ refuses 'cannot be booted' holdfast create $config kernel=$config "$channel" 'di
 refuses 'MB are free' holdfast create $config memory=1000000
 refuses 'cannot use disk /none' holdfast create $config 'disk=["/none"]'
 refuses 'given twice' holdfast create $config 'disk=["/dev/lab/0", "/dev/vda"]'
+refuses 'no bridge br9' holdfast create $config 'vif=["bridge=br9"]' "$channel"
+head -c 1048577 /dev/zero >/tmp/large.cfg
+refuses 'at most 1 MiB' holdfast create /tmp/large.cfg
 refuses 'no guest "example"' holdfast wait example
 says '^\[\]$' holdfast list --json
 [ "$(find /run/holdfast /var/log/holdfast ! -type d)" = /run/holdfast/lock ] || die "files are left"
@@ -69,10 +27,13 @@ echo "Two guests run"
 holdfast create $config name=a 'disk=["/dev/lab/0"]' "$channel"
 holdfast create $config name=b 'disk=["/dev/lab/1", "/dev/lab/2", "/dev/lab/3", "/dev/lab/4"]'
 type_into a 'echo first >/data/first; sync /data/first; echo hello >/dev/hvc0'
-type_into b 'echo lost >/data/lost; sync /data/lost'
-for disk in vdb vdc vdd; do
-    type_into b "mkdir /$disk && mount -t ext4 -o data=vma /dev/$disk /$disk && touch /$disk/f && sync /$disk/f"
-done
+# Linux writes back at once to a disk that has no share of the dirty pages, and a journal lets go
+# of what is written. A paused guest does neither.
+type_into b 'echo 20 | tee /sys/block/vd?/bdi/min_ratio'
+# shellcheck disable=SC2016 # The guest expands these.
+type_into b 'for d in vdb vdc vdd; do mkdir /$d && mount -t ext4 -o data=vma /dev/$d /$d; done'
+type_into b 'echo lost | tee /data/lost /vdb/f /vdc/f /vdd/f && sync /data/lost /vd?/f'
+holdfast pause b
 await hello /run/holdfast/out
 type_into a 'exec 3<>/dev/hvc1; stty raw -echo <&3; (head -n 1 <&3 | tr a-z A-Z >&3 &)'
 says '^PING$' ./probe ask /run/holdfast/io ping
@@ -85,10 +46,7 @@ refuses 'destroy it first' holdfast recover --discard a
 holdfast recover
 
 echo "On a terminal, Ctrl-] leaves the console and restores the terminal"
-mkdir -p /dev/pts && mount -t devpts devpts /dev/pts
-{ until grep -qs '/ #' /tmp/terminal; do echo && sleep 1; done && printf '\035' && await left /tmp/terminal; } |
-    ./script -qfc 'stty -g >/tmp/before; holdfast console a; stty -g >/tmp/after; echo left' /tmp/terminal >/dev/null
-cmp /tmp/before /tmp/after
+on_terminal '/ #' '\035' 'holdfast console a'
 
 echo "A replay that fails keeps its journals"
 for disk in 1 2 3 4; do blockdev --setro /dev/lab/$disk; done
@@ -103,6 +61,7 @@ echo "A killed device model keeps its journal and its disk"
 kill -KILL "$(field a device_model_pid)"
 refuses 'device model of guest "a" died' holdfast wait a
 says needs_recovery holdfast list a
+refuses 'is needed for a, b' holdfast check
 refuses 'waits for .holdfast recover' holdfast create $config 'disk=["/dev/lab/0"]'
 blockdev --setro /dev/lab/0
 refuses 'journal is kept' holdfast recover a

@@ -1,0 +1,73 @@
+//! What the host must have free for a guest to start. `create` and `check` both ask here.
+
+use std::fs::File;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use guest_abi::control::MAX_DOMAINS;
+use holdfast_driver::Hypervisor;
+
+use crate::config::Config;
+use crate::disk::Claim;
+use crate::guest::Guest;
+use crate::status::FRAMES_PER_MB;
+
+/// Opens the kernel and the ramdisk.
+pub fn open_images(config: &Config) -> Result<(File, Option<File>)> {
+    let ramdisk = config.ramdisk.as_deref().map(|path| open_image("ramdisk", path));
+    Ok((open_image("kernel", &config.kernel)?, ramdisk.transpose()?))
+}
+
+fn open_image(what: &str, path: &Path) -> Result<File> {
+    let open = || {
+        // Opening a FIFO would wait for ever.
+        ensure!(path.metadata()?.is_file(), "it is not a file");
+        Ok(File::open(path)?)
+    };
+    open().with_context(|| format!("cannot open {what} {}", path.display()))
+}
+
+fn describe(guest: &Guest) -> Result<String> {
+    let advice = if guest.is_owned()? { "" } else { ", which waits for `holdfast recover`" };
+    Ok(format!("guest \"{}\" (id {}){advice}", guest.name, guest.info.domain))
+}
+
+/// Checks that none of `guests` has the name. A domain keeps it until it is recovered.
+pub fn check_name(guests: &[Guest], config: &Config) -> Result<()> {
+    match guests.iter().find(|guest| guest.name == config.name) {
+        Some(guest) => bail!("there is already a {}", describe(guest)?),
+        None => Ok(()),
+    }
+}
+
+/// Opens and locks the disks, if none of `guests` has them. A domain keeps those as long.
+pub fn claim_disks(guests: &[Guest], config: &Config) -> Result<(Vec<Claim>, Vec<File>)> {
+    let (mut claims, mut files) = (Vec::new(), Vec::new());
+    for disk in &config.disks {
+        let (place, path) = (&disk.place, disk.target.display());
+        let claim = Claim::new(&disk.target, disk.read_only).context(place.clone())?;
+        let conflicts = |others: &[Claim]| others.iter().any(|other| claim.conflicts_with(other));
+        ensure!(!conflicts(&claims), "{place}: disk {path} is given twice");
+        for guest in guests {
+            if guest.record()?.is_some_and(|(_, record)| conflicts(&record.disks)) {
+                bail!("{place}: disk {path} is in use by {}", describe(guest)?);
+            }
+        }
+        files.push(claim.open().context(place.clone())?);
+        claims.push(claim);
+    }
+    Ok((claims, files))
+}
+
+/// Checks that the hypervisor has room. `was_refused` says that it has just denied the memory.
+pub fn check_room(hypervisor: &Hypervisor, config: &Config, was_refused: bool) -> Result<()> {
+    let (name, memory) = (&config.name, config.memory);
+    let free = hypervisor.host_info()?.free_frames / FRAMES_PER_MB;
+    ensure!(
+        memory < free && !was_refused,
+        "guest \"{name}\" needs over {memory} MB of memory, and {free} MB are free"
+    );
+    let is_full = hypervisor.domains()?.len() >= MAX_DOMAINS as usize;
+    ensure!(!is_full, "the host has {MAX_DOMAINS} guests, which is its limit");
+    Ok(())
+}

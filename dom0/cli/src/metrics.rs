@@ -1,0 +1,108 @@
+//! `holdfast metrics`: the host's and the guests' counters, in Prometheus's text format.
+
+use anyhow::Result;
+use guest_abi::PAGE_SIZE;
+use serde_json::{Value, json};
+
+use crate::arguments::Format;
+use crate::daemon;
+use crate::guest::open_hypervisor;
+use crate::status::{self, Info};
+use crate::text::{print_json, print_line, printable};
+use crate::usage::{self, Usage};
+
+/// A guest's metric: its name, its help, and its value, which is null if it is not known.
+type GuestMetric = (&'static str, &'static str, fn(&Usage) -> Value);
+
+#[rustfmt::skip]
+const GUEST_METRICS: &[GuestMetric] = &[
+    ("running", "Whether it runs.", |it| is_in(it, "running")),
+    ("paused", "Whether it is paused.", |it| is_in(it, "paused")),
+    ("needs_recovery", "Whether its journals wait for replay.", |it| is_in(it, "needs_recovery")),
+    ("restarts_total", "Restarts since it was created.", |it| json!(it.guest.restarts)),
+    ("vcpus", "Its vCPUs.", |it| json!(it.guest.vcpus)),
+    ("memory_bytes", "Its RAM.", |it| json!(it.guest.memory_mb << 20)),
+    ("cpu_seconds_total", "The time that its vCPUs have run.", |it| json!(it.guest.cpu_seconds)),
+    ("journals", "Its journals, open or held.", |it| json!(it.guest.journals)),
+    ("journal_bytes", "What its journals hold.", |it| json!(it.journal_pages * PAGE_SIZE)),
+    ("commits_total", "Commits that recorded a page.", |it| json!(it.commits)),
+    ("pages_protected_total", "Pages committed where they lay.", |it| json!(it.pages_protected)),
+    ("pages_copied_total", "Pages committed by copy.", |it| json!(it.pages_copied)),
+    ("cow_faults_total", "Announced writes to committed pages.", |it| json!(it.cow_faults)),
+    ("wild_writes_total", "Unannounced writes to committed pages.", |it| json!(it.wild_writes)),
+    ("disk_saved_bytes_total", "Log writes that data=journal would have made.",
+        |it| json!(it.disk_bytes_saved)),
+    ("disk_read_bytes_total", "What it has read from its disks.",
+        |it| json!(it.traffic.map(|it| it.disk_read_bytes))),
+    ("disk_written_bytes_total", "What it has written to its disks.",
+        |it| json!(it.traffic.map(|it| it.disk_write_bytes))),
+    ("disk_flushes_total", "Flushes of its disks.",
+        |it| json!(it.traffic.map(|it| it.disk_flushes))),
+    ("network_received_bytes_total", "What it has received.",
+        |it| json!(it.traffic.map(|it| it.network_received_bytes))),
+    ("network_sent_bytes_total", "What it has sent.",
+        |it| json!(it.traffic.map(|it| it.network_sent_bytes))),
+];
+
+fn is_in(usage: &Usage, state: &str) -> Value {
+    u8::from(usage.guest.state == state).into()
+}
+
+/// `holdfast metrics`.
+pub fn print(format: Format) -> Result<()> {
+    let hypervisor = open_hypervisor()?;
+    let (host, guests) = (status::host_info(&hypervisor)?, usage::measure(&hypervisor)?);
+    let has_daemon = daemon::is_running();
+    if format.json {
+        return print_json(&json!({"host": host, "daemon_running": has_daemon, "guests": guests}));
+    }
+    exposition(&host, has_daemon, &guests).iter().try_for_each(|line| print_line(line))
+}
+
+fn exposition(host: &Info, has_daemon: bool, guests: &[Usage]) -> Vec<String> {
+    let mut lines = Vec::new();
+    for (name, help, value) in [
+        ("guests", "Guests, in any state.", host.guests as u64),
+        ("cpus", "The host's CPUs.", host.cpus.into()),
+        ("memory_bytes", "The pool for guests and journals.", host.total_pages * PAGE_SIZE),
+        ("memory_free_bytes", "What is neither used nor promised.", host.free_pages * PAGE_SIZE),
+        ("heap_bytes", "What the hypervisor's heap holds.", host.heap_bytes),
+        ("daemon_running", "Whether `holdfast daemon` runs.", has_daemon.into()),
+    ] {
+        lines.extend(heading(&format!("holdfast_{name}"), help));
+        lines.push(format!("holdfast_{name} {value}"));
+    }
+    for (name, help, value) in GUEST_METRICS {
+        let name = format!("holdfast_guest_{name}");
+        lines.extend(heading(&name, help));
+        for usage in guests.iter().filter(|usage| !value(usage).is_null()) {
+            let label = printable(&usage.guest.name).replace('\\', r"\\").replace('"', "\\\"");
+            lines.push(format!("{name}{{guest=\"{label}\"}} {}", value(usage)));
+        }
+    }
+    lines
+}
+
+fn heading(name: &str, help: &str) -> [String; 2] {
+    let kind = if name.ends_with("_total") { "counter" } else { "gauge" };
+    [format!("# HELP {name} {help}"), format!("# TYPE {name} {kind}")]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::status::GuestRow;
+
+    #[test]
+    fn a_name_stays_inside_its_label_and_unknown_values_are_left_out() {
+        let guest = GuestRow { name: "a\"} 1\\\u{202e}".into(), ..GuestRow::default() };
+        let usage = Usage { guest, commits: 7, ..Usage::default() };
+        let text = exposition(&Info::default(), false, &[usage]).join("\n");
+        let expected = r#"
+# TYPE holdfast_guest_commits_total counter
+holdfast_guest_commits_total{guest="a\"} 1\\\\u{202e}"} 7
+"#;
+        assert!(text.contains(expected), "{text}");
+        assert!(!text.contains("disk_flushes_total{"), "{text}");
+    }
+}

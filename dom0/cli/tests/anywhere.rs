@@ -1,0 +1,52 @@
+//! The commands that need no hypervisor.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Output};
+
+fn holdfast(directory: &Path, arguments: &[&str]) -> Output {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_holdfast"));
+    command.current_dir(directory).args(arguments).output().unwrap()
+}
+
+fn text(bytes: Vec<u8>) -> String {
+    String::from_utf8(bytes).unwrap()
+}
+
+#[test]
+fn every_command_in_the_help_has_a_page_completions_and_a_line_in_the_docs() {
+    let directory = tempfile::tempdir().unwrap();
+    let run = |arguments: &[&str]| text(holdfast(directory.path(), arguments).stdout);
+    run(&["manual", "man1"]);
+    let completions = ["bash", "zsh", "fish"].map(|shell| run(&["completions", shell]));
+    let docs = include_str!("../../../docs/commands.md");
+
+    let help = run(&["--help"]);
+    let lines = help.lines().skip_while(|&line| line != "Commands:").skip(1);
+    let names: Vec<_> = lines.map_while(|line| line.split_whitespace().next()).collect();
+    assert!(names.contains(&"shutdown"), "{help}");
+    for name in names.into_iter().filter(|&name| name != "help") {
+        assert!(directory.path().join(format!("man1/holdfast-{name}.1")).exists(), "{name}");
+        assert!(completions.iter().all(|script| script.contains(name)), "{name}");
+        assert!(docs.contains(&format!("`{name}")), "{name}");
+    }
+    assert!(completions.iter().all(|script| !script.contains("device-model")));
+}
+
+#[test]
+fn a_check_names_every_fault_of_a_config_at_once() {
+    let directory = tempfile::tempdir().unwrap();
+    let config = "name = 'g'\nkernel = 'none'\nuuid = 'u'\ndisk = ['none']\nvif = ['bridge=none']";
+    fs::write(directory.path().join("g.cfg"), config).unwrap();
+    let output = holdfast(directory.path(), &["check", "g.cfg"]);
+    assert_eq!((output.status.code(), text(output.stderr).lines().count()), (Some(1), 1));
+    let table = text(output.stdout);
+    for expected in [
+        "warning  g.cfg:3: `uuid` is not supported",
+        "failed   cannot open kernel",
+        "failed   g.cfg:4: cannot use disk",
+        "failed   g.cfg:5: there is no bridge none",
+    ] {
+        assert!(table.contains(expected), "{table}");
+    }
+}
