@@ -53,9 +53,9 @@ impl Process {
         Self::spawn(command.process_group(0).stdin(Stdio::null()), true, Signal::TERM)
     }
 
-    /// Starts a child that ignores `SIGTERM`, in the same way.
+    /// Starts a child that ignores `SIGTERM`. It may open the terminal, but has no standard input.
     pub fn start_deaf(command: &mut Command) -> Result<Self> {
-        Self::spawn(command.process_group(0).stdin(Stdio::null()), true, Signal::KILL)
+        Self::spawn(command.stdin(Stdio::null()), false, Signal::KILL)
     }
 
     /// Starts a child that may use the terminal.

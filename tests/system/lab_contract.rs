@@ -1,12 +1,15 @@
 //! What `scripts/lab` offers in dom0, and how a run ends when something goes wrong.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io::{Read, Write};
 use std::os::unix::process::ExitStatusExt;
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use holdfast_lab::process::pause;
-use holdfast_tests::{Disk, Files, Script};
+use holdfast_tests::{Disk, EmulatorSlot, Files, Script};
 use rustix::process::Signal;
+use rustix::pty::{self, OpenptFlags};
 
 #[test]
 fn command_finds_its_files_disks_and_example_guest_which_is_recovered_at_the_end() {
@@ -60,4 +63,37 @@ fn no_signal_leaves_the_emulator_behind() {
             pause().unwrap();
         }
     }
+}
+
+/// Types into the shell as a user would, on a terminal that is the script's controlling one.
+fn shell_takes_typing_and_gives_its_status(cpu: &str) {
+    let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
+    let mut screen = File::from(pty::openpt(flags).unwrap());
+    pty::unlockpt(&screen).unwrap();
+    let terminal = || pty::ioctl_tiocgptpeer(&screen, flags).unwrap();
+    let _slot = EmulatorSlot::take();
+    let mut lab = Command::new("setsid")
+        .args(["--ctty", concat!(env!("CARGO_MANIFEST_DIR"), "/../scripts/lab")])
+        .args(["--accel", "emulator", "--cpu", cpu, "--timeout", "900"])
+        .stdin(terminal())
+        .stdout(terminal())
+        .stderr(terminal())
+        .spawn()
+        .unwrap();
+
+    let (mut shown, mut byte) = (Vec::new(), [0]);
+    while screen.read_exact(&mut byte).is_ok() {
+        shown.extend(byte);
+        if shown.ends_with(b"dom0:/files# ") && !shown.contains(&b'*') {
+            screen.write_all(b"echo $((6 * 7)) typed; exit 5\n").unwrap();
+        }
+    }
+    let shown = String::from_utf8_lossy(&shown);
+    assert!(lab.wait().unwrap().code() == Some(5) && shown.contains("42 typed"), "{shown}");
+}
+
+#[test]
+#[ignore = "slow: boots dom0 in Bochs"]
+fn shell_works_in_both_emulators() {
+    ["amd", "intel"].into_iter().for_each(shell_takes_typing_and_gives_its_status);
 }
