@@ -4,6 +4,7 @@ mod boot;
 mod command;
 mod intel;
 mod lab_contract;
+mod many;
 mod tiny;
 mod try_contract;
 mod try_refusals;
