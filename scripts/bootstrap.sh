@@ -82,7 +82,7 @@ prepare() {
 # Sets $program to the lab's program, which is cached under the hash of its sources.
 build_program() {
     local key entries=$HOLDFAST_CACHE/entries/holdfast-lab target=$HOLDFAST_CACHE/workbenches/lab
-    key=$(find Cargo.toml Cargo.lock lab tests/workload -name target -prune -o -type f -print0 |
+    key=$(find Cargo.toml Cargo.lock guest-abi lab tests/workload -name target -prune -o -type f -print0 |
         LC_ALL=C sort -z | xargs -0 sha256sum | sha256sum)
     program=$entries/${key::24}
     mkdir -p "$entries" "$HOLDFAST_CACHE/locks" || die "cannot make the cache: set HOLDFAST_CACHE"
@@ -95,7 +95,7 @@ build_program() {
         flock 9
         [[ ! -x $program ]] || return 0
         # Another checkout may have been built here, so only the dependencies can be trusted.
-        "${cargo[@]}" clean -p holdfast-lab -p holdfast-agent -p holdfast-workload 9>&-
+        "${cargo[@]}" clean -p guest-abi --package=holdfast-{agent,checkout,lab,workload} 9>&-
         "${cargo[@]}" build -p holdfast-lab 9>&- >&2 || die "cannot build holdfast-lab"
         find "$entries" -type f -mtime +1 -delete
         cp "$target/debug/holdfast-lab" "$program.new"

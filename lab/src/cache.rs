@@ -3,7 +3,6 @@
 //! Many checkouts use it at once. An entry is built aside, under a lock, and renamed into place,
 //! so it either is complete or does not exist; and it never changes afterwards.
 
-use std::env;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
@@ -46,12 +45,7 @@ pub struct Cache {
 
 impl Cache {
     pub fn open() -> Result<Self> {
-        let variable = |name| env::var_os(name).filter(|it| !it.is_empty()).map(PathBuf::from);
-        let root = variable("HOLDFAST_CACHE")
-            .or_else(|| Some(variable("XDG_CACHE_HOME")?.join("holdfast")))
-            .or_else(|| Some(env::home_dir()?.join(".cache/holdfast")))
-            .context("there is no home directory: set HOLDFAST_CACHE")?;
-        Ok(Self { root: std::path::absolute(root)? })
+        Ok(Self { root: holdfast_checkout::cache()? })
     }
 
     /// Returns a directory of the cache, made if it is missing.

@@ -68,10 +68,27 @@ impl Target {
 
 impl Lab {
     /// Builds a package of the workspace, and returns a directory that holds its binaries.
+    /// They are for the lab's images, and so have none of their default features.
     pub fn build(&self, package: &str, target: Target) -> Result<PathBuf> {
+        self.build_from(&self.inputs(package)?, package, target, &["--no-default-features"])
+    }
+
+    /// Builds the `holdfast` command as it is installed: with `try`, and so with all the sources.
+    pub fn installable_command(&self) -> Result<PathBuf> {
+        Ok(self.build_from(&[PathBuf::new()], "holdfast", Target::Linux, &[])?.join("holdfast"))
+    }
+
+    fn build_from(
+        &self,
+        inputs: &[PathBuf],
+        package: &str,
+        target: Target,
+        flags: &[&str],
+    ) -> Result<PathBuf> {
         let toolchain = process::output(target.tool("rustc")?.arg("--version"))?;
         let mut cargo = target.cargo("build")?;
-        let key = self.sources.key(&self.inputs(package)?).with(toolchain);
+        cargo.args(flags);
+        let key = self.sources.key(inputs).with(toolchain);
         let key = cargo.get_args().fold(key, |key, word| key.with(word.as_encoded_bytes()));
         self.cache.entry(package, key, |draft| {
             let bench =

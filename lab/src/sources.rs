@@ -6,62 +6,20 @@
 //! and an edit made during a build cannot get into an entry under the wrong key.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
+use holdfast_checkout::Source;
 
 use crate::cache::{Cache, Key};
-
-/// What belongs to the project. Users keep disk images and the like beside these.
-const ROOTS: &[&str] = &[
-    ".ci",
-    "Cargo.lock",
-    "Cargo.toml",
-    "README.md",
-    "bench",
-    "boot",
-    "docs",
-    "dom0",
-    "guest-abi",
-    "kernel",
-    "lab",
-    "linux",
-    "rust-toolchain.toml",
-    "rustfmt.toml",
-    "scripts",
-    "tests",
-    "vm_journal",
-];
-
-#[derive(PartialEq)]
-struct Source {
-    bytes: Vec<u8>,
-    executable: bool,
-}
 
 /// Every source file, by its path from the root.
 pub struct Sources(BTreeMap<PathBuf, Source>);
 
 impl Sources {
     pub fn read(root: &Path) -> Result<Self> {
-        let mut files = BTreeMap::new();
-        let mut pending: Vec<PathBuf> = ROOTS.iter().map(PathBuf::from).collect();
-        while let Some(name) = pending.pop() {
-            let path = root.join(&name);
-            let Ok(metadata) = path.metadata() else { continue };
-            if metadata.is_file() {
-                let bytes = fs::read(&path).with_context(|| path.display().to_string())?;
-                let executable = metadata.permissions().mode() & 0o100 != 0;
-                files.insert(name, Source { bytes, executable });
-            } else if metadata.is_dir() && !name.ends_with("target") {
-                for entry in fs::read_dir(&path)? {
-                    pending.push(name.join(entry?.file_name()));
-                }
-            }
-        }
-        Ok(Self(files))
+        Ok(Self(holdfast_checkout::read(root)?))
     }
 
     pub fn file(&self, name: &str) -> Result<&[u8]> {
@@ -89,11 +47,7 @@ impl Sources {
             let _ = name.ancestors().skip(1).try_for_each(|it| fs::remove_dir(root.join(it)));
         }
         for (name, source) in self.0.iter().filter(|(name, it)| before.get(*name) != Some(it)) {
-            let path = root.join(name);
-            fs::create_dir_all(path.parent().unwrap_or(root))?;
-            fs::write(&path, &source.bytes)?;
-            let mode = if source.executable { 0o755 } else { 0o644 };
-            fs::set_permissions(&path, Permissions::from_mode(mode))?;
+            source.write(&root.join(name))?;
         }
         Ok(())
     }

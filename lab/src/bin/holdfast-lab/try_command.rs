@@ -43,7 +43,7 @@ pub struct Flags {
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     after: Option<Duration>,
     /// Processors per guest
-    #[arg(long, value_name = "N", default_value_t = GuestRun::default().vcpus, value_parser = clap::value_parser!(u32).range(1..))]
+    #[arg(long, value_name = "N", default_value_t = GuestRun::default().vcpus, value_parser = clap::value_parser!(u32).range(1..=i64::from(guest_abi::vcpu::MAX_VCPUS)))]
     vcpus: u32,
     /// Memory per guest
     #[arg(long, value_name = "MB", default_value_t = GuestRun::default().memory_mb, value_parser = clap::value_parser!(u64).range(..=1 << 20))]
