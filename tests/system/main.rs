@@ -2,6 +2,7 @@
 
 mod boot;
 mod command;
+mod installed;
 mod intel;
 mod lab_contract;
 mod many;

@@ -86,6 +86,14 @@ pub enum Command {
     },
     /// Keep recovering guests whose device model died or whose replay failed
     Daemon,
+    /// Try Holdfast in an emulator, on any Debian machine. With no arguments it is the demo
+    #[cfg(feature = "try")]
+    #[command(disable_help_flag = true)]
+    Try {
+        /// The flags that `holdfast try --help` lists
+        #[arg(trailing_var_arg = true, allow_hyphen_values = true)]
+        flags: Vec<std::ffi::OsString>,
+    },
     /// Print completions for a shell
     Completions {
         /// The shell

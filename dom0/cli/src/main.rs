@@ -69,6 +69,11 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Autostart { directory } => host::autostart(&directory),
         Command::Drain { timeout } => host::drain(timeout),
         Command::Daemon => daemon::run(),
+        #[cfg(feature = "try")]
+        Command::Try { flags } => {
+            text::complain(&format!("{:#}", holdfast_portable::run_try(flags)));
+            std::process::exit(holdfast_portable::FAILURE.into())
+        }
         Command::Completions { shell } => manual::print_completions(shell),
         Command::Manual { directory } => manual::write_pages(&directory),
         Command::DeviceModel { start, restart } => device_model::main(start, restart),

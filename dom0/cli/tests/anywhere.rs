@@ -50,3 +50,24 @@ fn a_check_names_every_fault_of_a_config_at_once() {
         assert!(table.contains(expected), "{table}");
     }
 }
+
+#[cfg(feature = "try")]
+#[test]
+fn try_runs_the_script_that_it_carries_and_mends_a_damaged_copy() {
+    let directory = tempfile::tempdir().unwrap();
+    let help = |cache: &str| {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_holdfast"));
+        command.current_dir(&directory).env("HOLDFAST_CACHE", cache);
+        command.args(["try", "--help"]).output().unwrap()
+    };
+    let expected = include_str!("../../../lab/help/try.txt");
+    assert_eq!(text(help("a 'cache'").stdout), expected);
+
+    let mut copies = fs::read_dir(directory.path().join("a 'cache'/sources")).unwrap();
+    fs::write(copies.next().unwrap().unwrap().path().join("scripts/try"), "").unwrap();
+    assert_eq!(text(help("a 'cache'").stdout), expected);
+
+    let refused = help("/dev/null");
+    assert_eq!(refused.status.code(), Some(125));
+    assert!(text(refused.stderr).contains("set HOLDFAST_CACHE"));
+}
