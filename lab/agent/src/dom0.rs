@@ -46,10 +46,11 @@ pub fn command(link: &Uplink) -> Result<u8> {
 /// Runs an interactive shell that has `terminal` as its controlling terminal.
 pub fn shell(terminal: &str) -> Result<u8> {
     let terminal = File::options().read(true).write(true).open(terminal).context("no terminal")?;
+    // The session's end discards what is not yet sent. stty waits for that before it acts.
+    let session = "stty 115200; PS1='dom0:\\w# ' sh; status=$?; stty 115200; exit $status";
     let status = Command::new("setsid")
-        .args(["-c", "sh"])
+        .args(["-c", "sh", "-c", session])
         .current_dir(FILES_PATH)
-        .env("PS1", "dom0:\\w# ")
         .stdin(terminal.try_clone()?)
         .stdout(terminal.try_clone()?)
         .stderr(terminal)
