@@ -23,7 +23,10 @@ pub fn command(machine: &Machine, directory: &Path) -> Result<Command> {
     qemu.current_dir(directory);
     qemu.args(["-nodefaults", "-no-user-config", "-no-reboot", "-display", "none"]);
     let without: String = machine.without.iter().map(|feature| format!(",-{feature}")).collect();
-    let accelerator = if machine.platform.kvm { "kvm" } else { "tcg" };
+    // With a thread for each CPU, any CPU's XRSTOR rewrites the first one's AMD-V flags without a
+    // lock (`cpu_clear_ignne`), and the machine resets sooner or later.
+    let tcg = if machine.cpus > 1 { "tcg,thread=single" } else { "tcg" };
+    let accelerator = if machine.platform.kvm { "kvm" } else { tcg };
     qemu.args(["-accel", accelerator, "-cpu", &format!("max{without}")]);
     qemu.args(["-smp", &machine.cpus.to_string(), "-m", &machine.memory_mb.to_string()]);
     qemu.args(["-device", "isa-debug-exit,iobase=0xf4,iosize=4"]);
