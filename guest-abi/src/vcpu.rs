@@ -5,6 +5,7 @@ constants! {
     MAX_VCPUS: u32 = 8;
 
     /// dom0 has an interrupt to take, a timer to set or a vCPU to wake. Then it runs this again.
+    /// If the vCPU spins, [`Run::data`] has a bit for each other vCPU that waits for a CPU.
     EXIT_YIELD: u32 = 0;
     /// The vCPU is idle, or not started, until [`Run::deadline`] or until a wake mask names it.
     EXIT_HALT: u32 = 1;

@@ -31,7 +31,7 @@ impl Vcpu {
         let (exit, interrupted) = self.processor.run(Entry { event: self.event, ..entry });
         self.event = interrupted;
         match exit {
-            Exit::Emulated => self.skip_instruction(),
+            Exit::Emulated | Exit::Spinning => self.skip_instruction(),
             Exit::Int1 => {
                 self.skip_instruction();
                 self.raise(Event::DEBUG);

@@ -150,6 +150,8 @@ pub struct Entry {
     pub interrupt_window: bool,
     /// Exit as soon as the vCPU can take an NMI.
     pub nmi_window: bool,
+    /// The vCPU has siblings to wait for, so an exit when it spins is worth its cost.
+    pub watch_spinning: bool,
     /// A guest's CR8.
     pub task_priority: u8,
 }
@@ -180,6 +182,8 @@ pub enum Exit {
     Emulated,
     /// The vCPU executes `int1`, whose #DB comes after it.
     Int1,
+    /// It executes `pause`, as in a loop that waits for another vCPU.
+    Spinning,
     /// The machine has an interrupt or NMI for dom0.
     HostInterrupt,
     /// The CPU found a hardware error while it ran a guest.

@@ -4,6 +4,7 @@
 #include <linux/hrtimer.h>
 #include <linux/math64.h>
 #include <linux/sched/signal.h>
+#include <linux/sched/task.h>
 #include <linux/slab.h>
 #include <linux/uaccess.h>
 #include <linux/wait.h>
@@ -22,6 +23,8 @@ struct hf_vcpu {
 	u64 deadline;		/* what the hypervisor last asked for */
 	u64 armed;		/* what the timer was last started for */
 	struct hrtimer timer;
+	struct task_struct *thread;	/* the one that runs it now, if any */
+	u32 gave_way_to;
 	bool woken;
 	wait_queue_head_t halted;
 	struct list_head link;
@@ -29,7 +32,7 @@ struct hf_vcpu {
 
 /* The vCPUs, by domain, so that guests do not contend for one lock. */
 static struct bucket {
-	spinlock_t lock;	/* guards vcpus */
+	spinlock_t lock;	/* guards vcpus, and the thread of each */
 	struct list_head vcpus;
 } ____cacheline_aligned buckets[HF_MAX_DOMAINS];
 
@@ -64,6 +67,35 @@ void hf_wake_vcpus(u32 domain, u32 mask)
 		if (vcpu->domain == domain && mask & BIT(vcpu->index))
 			wake(vcpu);
 	spin_unlock(&bucket->lock);
+}
+
+static void set_thread(struct hf_vcpu *vcpu, struct task_struct *thread)
+{
+	struct bucket *bucket = bucket_of(vcpu->domain);
+
+	spin_lock(&bucket->lock);
+	vcpu->thread = thread;
+	spin_unlock(&bucket->lock);
+}
+
+/* @spinner may be waiting for any vCPU in @mask, so each has its turn. */
+static void give_way(struct hf_vcpu *spinner, unsigned long mask)
+{
+	struct bucket *bucket = bucket_of(spinner->domain);
+	struct task_struct *thread = NULL;
+	struct hf_vcpu *vcpu;
+
+	spinner->gave_way_to = find_next_bit_wrap(&mask, HF_MAX_VCPUS, spinner->gave_way_to + 1);
+	spin_lock(&bucket->lock);
+	list_for_each_entry(vcpu, &bucket->vcpus, link)
+		if (!thread && vcpu->thread && vcpu->domain == spinner->domain &&
+		    vcpu->index == spinner->gave_way_to)
+			thread = get_task_struct(vcpu->thread);
+	spin_unlock(&bucket->lock);
+	if (thread) {
+		yield_to(thread, true);
+		put_task_struct(thread);
+	}
 }
 
 static enum hrtimer_restart timer_expired(struct hrtimer *timer)
@@ -155,6 +187,8 @@ static int run_until_exit(struct hf_vcpu *vcpu, long *result)
 			sleep_while_halted(vcpu);
 		else if (run->exit != HF_EXIT_YIELD)
 			return 0;
+		else if (run->data)
+			give_way(vcpu, run->data);
 	}
 }
 
@@ -220,7 +254,9 @@ long hf_ioctl_run(struct file *file, struct hf_ioctl_run __user *user)
 		return -EBUSY;
 
 	vcpu->run = run;
+	set_thread(vcpu, current);
 	error = run_until_exit(vcpu, &result);
+	set_thread(vcpu, NULL);
 	/* After a signal too, or the next call would apply the flags again. */
 	if (copy_to_user(u64_to_user_ptr(address), &vcpu->run, sizeof(run)))
 		error = -EFAULT;

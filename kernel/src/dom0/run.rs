@@ -34,7 +34,7 @@ impl Hypervisor {
         let exit = vcpu.run(Entry { flush_tlb, ..Entry::default() });
         match exit {
             Exit::Handled | Exit::Emulated | Exit::Int1 | Exit::Exception(_) => {}
-            Exit::HostInterrupt | Exit::TripleFault => {}
+            Exit::Spinning | Exit::HostInterrupt | Exit::TripleFault => {}
             Exit::MachineCheck => vcpu.raise(Event::MACHINE_CHECK),
             Exit::Hypercall => {
                 if let Some(call) = vcpu.begin_hypercall() {

@@ -96,7 +96,7 @@ impl Turn<'_> {
         if run.flags & abi::RUN_FAULT != 0 {
             vcpu.raise(Event::GENERAL_PROTECTION);
         }
-        (run.flags, run.wake, run.deadline) = (0, 0, 0);
+        (run.flags, run.wake, run.deadline, run.data) = (0, 0, 0, 0);
     }
 
     /// Enters the guest once, and deals with its exit.
@@ -178,6 +178,7 @@ impl Turn<'_> {
         Continue(Entry {
             interrupt_window: inbox.lapic.pending().is_some(),
             nmi_window: inbox.nmi_pending,
+            watch_spinning: self.domain.vcpus.len() > 1,
             task_priority: inbox.lapic.task_priority >> 4,
             ..Entry::default()
         })
@@ -190,6 +191,7 @@ impl Turn<'_> {
         match exit {
             Exit::Handled | Exit::Emulated | Exit::Int1 | Exit::Exception(_) => {}
             Exit::HostInterrupt => return Break(abi::EXIT_YIELD),
+            Exit::Spinning => return self.give_way(),
             // Only dom0 can read and clear the error, and until it has, the next resets the machine.
             Exit::MachineCheck => {
                 self.cpu.dom0.raise(Event::MACHINE_CHECK);
@@ -233,6 +235,16 @@ impl Turn<'_> {
             }
         }
         Continue(())
+    }
+
+    /// What the vCPU waits for may be a sibling that has no CPU. If there is any, dom0 is told.
+    fn give_way(&mut self) -> Next {
+        // The guest's own `pause` was skipped. An emulator turns to its next CPU at this one.
+        core::hint::spin_loop();
+        let Domain { vcpus, signals, .. } = self.domain;
+        let waits = |&index: &usize| !vcpus[index].is_locked() && !signals.inbox(index).asleep;
+        self.run.data = (0..vcpus.len()).filter(waits).map(|index| 1 << index).sum();
+        if self.run.data == 0 { Continue(()) } else { Break(abi::EXIT_YIELD) }
     }
 
     fn hypercall(&mut self, call: Call) -> Next {

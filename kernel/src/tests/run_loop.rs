@@ -235,3 +235,24 @@ fn machine_check_in_a_guest_goes_to_dom0() {
     assert_eq!(guest.run(cpu).exit, EXIT_YIELD);
     assert_eq!(cpu.script.take_events(), [Event::MACHINE_CHECK]);
 }
+
+#[test]
+fn spinning_vcpu_names_the_siblings_that_wait_for_a_cpu() {
+    let rig = Rig::new();
+    let (cpu0, cpu1) = (&mut rig.cpu(0), &mut rig.cpu(1));
+    let [spinner, halted, waiting, busy] = Guest::start(cpu0);
+    halted.trap(cpu0, Exit::Halt);
+    busy.script.push(Instruction::Busy(None));
+    thread::scope(|threads| {
+        threads.spawn(|| busy.run(cpu1));
+        busy.script.wait_until_busy();
+        let run = spinner.trap(cpu0, Exit::Spinning);
+        assert_eq!((run.exit, run.data), (EXIT_YIELD, 0b100));
+        assert_eq!(cpu0.run(run).unwrap().data, 0);
+
+        waiting.trap(cpu0, Exit::Halt);
+        (0..5).for_each(|_| spinner.script.push(Instruction::Trap(Exit::Spinning, [0; 16])));
+        assert_eq!((spinner.run(cpu0).data, spinner.script.state().program.len()), (0, 0));
+        send_msi(cpu0, &busy, 0x41);
+    });
+}

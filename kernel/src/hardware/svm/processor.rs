@@ -30,7 +30,6 @@ const GUEST_EXITS: &[u64] = &[
     exit::INTR,
     exit::NMI,
     exit::INIT,
-    exit::VINTR,
     exit::RDPMC,
     exit::HLT,
     exit::IOIO,
@@ -43,6 +42,8 @@ const GUEST_EXITS: &[u64] = &[
 /// A guest can make #DB or #AC raise itself without end, with no interrupt let in between.
 const GUEST_EXCEPTION_EXITS: &[u64] =
     &[exit::DEBUG_EXCEPTION, exit::ALIGNMENT_CHECK, exit::MACHINE_CHECK];
+
+const PAUSES_BEFORE_EXIT: u16 = 3000;
 
 pub struct SvmProcessor {
     svm: &'static Svm,
@@ -83,6 +84,7 @@ impl SvmProcessor {
         (vmcb.io_bitmap, vmcb.msr_bitmap) = svm.bitmaps(role);
         vmcb.asid = role.tlb_tag().into();
         (vmcb.nested_control, vmcb.nested_cr3) = (vmcb::NESTED_PAGING, root.0 * PAGE_SIZE);
+        vmcb.pause_filter = PAUSES_BEFORE_EXIT;
         vmcb.pat = msr::PAT_AT_RESET;
         let context = Context::new(&svm.switching, role, pool)?;
         Ok(Self { svm, role, vmcb, context, general: [0; 16], next_rip: 0, nmi: NmiState::Open })
@@ -98,6 +100,7 @@ impl SvmProcessor {
             exit::CPUID => self.instruction(2, Exit::Cpuid),
             exit::XSETBV => self.instruction(3, Exit::SetXcr),
             exit::HLT => self.instruction(1, Exit::Halt),
+            exit::PAUSE => self.instruction(2, Exit::Spinning),
             exit::MSR => {
                 let exit =
                     self.instruction(2, if info_1 == 0 { Exit::ReadMsr } else { Exit::WriteMsr });
@@ -199,15 +202,24 @@ impl Processor for SvmProcessor {
             (true, true) => vmcb::TLB_FLUSH_THIS_ASID,
             (true, false) => vmcb::TLB_FLUSH_ALL,
         };
+        // A guest's interrupt goes in as a virtual one: QEMU can deliver an injected one twice.
+        let (vector, injected) = match (self.role, entry.event) {
+            (Role::Guest, Some(Event::Interrupt(vector))) => (Some(vector), None),
+            (_, event) => (None, event),
+        };
         if self.role == Role::Guest {
-            // There is no NMI window. A waiting NMI goes in at the first exit after the `iret`.
-            let window = if entry.interrupt_window { vmcb::VIRTUAL_INTERRUPT } else { 0 };
+            // The interrupt window is a virtual interrupt too, which is intercepted. There is no
+            // NMI window: a waiting NMI goes in at the first exit after the `iret`.
+            let request = vector.or(entry.interrupt_window.then_some(0));
+            let request = request.map_or(0, |it| vmcb::VIRTUAL_INTERRUPT | (u64::from(it) << 32));
             vmcb.interrupt_control =
-                vmcb::VIRTUAL_MASKING | window | u64::from(entry.task_priority);
+                vmcb::VIRTUAL_MASKING | request | u64::from(entry.task_priority);
+            vmcb.set_intercept(exit::VINTR, vector.is_none());
+            vmcb.set_intercept(exit::PAUSE, entry.watch_spinning);
             vmcb.set_intercept(exit::IRET, self.nmi == NmiState::InHandler);
         }
         let protected_mode = vmcb.cr0 & Cr0Flags::PROTECTED_MODE_ENABLE.bits() != 0;
-        let (information, error_code) = event::encode(entry.event, protected_mode);
+        let (information, error_code) = event::encode(injected, protected_mode);
         vmcb.inject_event = u64::from(information) | (u64::from(error_code) << 32);
 
         (vmcb.rax, vmcb.rsp) = (self.general[RAX], self.general[RSP]);
@@ -219,7 +231,8 @@ impl Processor for SvmProcessor {
             self.nmi = NmiState::Open;
         }
         let interrupted = event::decode(vmcb.exit_event as u32, (vmcb.exit_event >> 32) as u32);
-        (self.decode_exit(), interrupted)
+        let not_begun = vector.filter(|_| vmcb.interrupt_control & vmcb::VIRTUAL_PENDING != 0);
+        (self.decode_exit(), interrupted.or(not_begun.map(Event::Interrupt)))
     }
 
     fn general(&mut self) -> &mut [u64; 16] {

@@ -11,7 +11,9 @@ pub struct Vmcb {
     pub intercept_exceptions: u32,
     /// Bit `n` intercepts exit code `0x60 + n`.
     pub intercepts: [u32; 3],
-    reserved_018: [u8; 0x28],
+    reserved_018: [u8; 0x26],
+    /// How many `pause` instructions pass before one is intercepted, if the CPU can count them.
+    pub pause_filter: u16,
     pub io_bitmap: u64,
     pub msr_bitmap: u64,
     tsc_offset: u64,
@@ -107,9 +109,10 @@ pub const TLB_FLUSH_THIS_ASID: u32 = 3;
 
 /// In `interrupt_control`.
 pub const VIRTUAL_TASK_PRIORITY: u64 = 0xf;
-/// A virtual interrupt of the highest priority that ignores the task priority. It is never
-/// delivered: its intercept says that the guest could take a real one.
-pub const VIRTUAL_INTERRUPT: u64 = (1 << 8) | (0xf << 16) | (1 << 20);
+/// The CPU clears this when it delivers the virtual interrupt, whose vector is in the upper half.
+pub const VIRTUAL_PENDING: u64 = 1 << 8;
+/// A virtual interrupt of the highest priority that ignores the task priority.
+pub const VIRTUAL_INTERRUPT: u64 = VIRTUAL_PENDING | (0xf << 16) | (1 << 20);
 /// The guest's RFLAGS.IF and CR8 do not hold the machine's interrupts off.
 pub const VIRTUAL_MASKING: u64 = 1 << 24;
 
@@ -129,6 +132,7 @@ pub mod exit {
     pub const CPUID: u64 = 0x72;
     pub const IRET: u64 = 0x74;
     pub const INVD: u64 = 0x76;
+    pub const PAUSE: u64 = 0x77;
     pub const HLT: u64 = 0x78;
     pub const INVLPGA: u64 = 0x7a;
     pub const IOIO: u64 = 0x7b;

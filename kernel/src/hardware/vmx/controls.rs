@@ -45,6 +45,7 @@ bitflags! {
         const VPID = 1 << 5;
         const WBINVD_EXITS = 1 << 6;
         const UNRESTRICTED_GUEST = 1 << 7;
+        const PAUSE_LOOP_EXITS = 1 << 10;
         const INVPCID = 1 << 12;
         const XSAVES = 1 << 20;
         const USER_WAIT = 1 << 26;
@@ -113,7 +114,7 @@ impl Controls {
             Role::Dom0 => (
                 Pin::NMI_EXITS | Pin::VIRTUAL_NMIS,
                 Primary::MSR_BITMAP | Primary::SECONDARY,
-                Secondary::WBINVD_EXITS | Secondary::NOTIFY_EXITS,
+                Secondary::WBINVD_EXITS | Secondary::PAUSE_LOOP_EXITS | Secondary::NOTIFY_EXITS,
             ),
         };
         if settle(0, Pin::PREEMPTION_TIMER.bits(), 0).is_err() {

@@ -42,6 +42,7 @@ impl VmxProcessor {
             exit::RDMSR => Exit::ReadMsr,
             exit::WRMSR => Exit::WriteMsr,
             exit::XSETBV => Exit::SetXcr,
+            exit::PAUSE => Exit::Spinning,
             exit::HLT => Exit::Halt,
             exit::IO => {
                 let access = qualification();

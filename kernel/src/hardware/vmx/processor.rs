@@ -42,6 +42,9 @@ const GUEST_EXCEPTION_EXITS: u64 = (1 << 1) | (1 << 17) | (1 << 18);
 /// A guest that is entered with interrupts off returns to dom0 after this many ticks of the TSC.
 /// A CPU lets dom0's interrupts end its run in any case, but Bochs 2.7 then holds them back.
 const TICKS_WITHOUT_INTERRUPTS: u32 = 1 << 22;
+/// `pause` instructions this few ticks apart are a loop, which exits after the longer time.
+const PAUSE_LOOP_GAP: u64 = 128;
+const PAUSE_LOOP_TICKS: u64 = 16 << 10;
 const EPT_FOUR_LEVELS: u64 = 3 << 3;
 
 pub struct VmxProcessor {
@@ -98,6 +101,10 @@ impl VmxProcessor {
         }
         if controls.secondary.contains(Secondary::XSAVES) {
             vmcs::XSS_EXITING.write(0);
+        }
+        if controls.secondary.contains(Secondary::PAUSE_LOOP_EXITS) {
+            vmcs::PAUSE_LOOP_GAP.write(PAUSE_LOOP_GAP);
+            vmcs::PAUSE_LOOP_WINDOW.write(PAUSE_LOOP_TICKS);
         }
         if controls.secondary.contains(Secondary::NOTIFY_EXITS) {
             vmcs::NOTIFY_WINDOW.write(NOTIFY_TICKS);

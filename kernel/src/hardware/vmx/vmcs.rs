@@ -18,6 +18,8 @@ pub const ENTRY_CONTROLS: Field = Field(0x4012);
 pub const ENTRY_EVENT: Field = Field(0x4016);
 pub const ENTRY_ERROR_CODE: Field = Field(0x4018);
 pub const SECONDARY_CONTROLS: Field = Field(0x401e);
+pub const PAUSE_LOOP_GAP: Field = Field(0x4020);
+pub const PAUSE_LOOP_WINDOW: Field = Field(0x4022);
 pub const NOTIFY_WINDOW: Field = Field(0x4024);
 pub const CR0_MASK: Field = Field(0x6000);
 pub const CR4_MASK: Field = Field(0x6002);
@@ -154,6 +156,7 @@ pub mod exit {
     pub const WRMSR: u64 = 32;
     pub const MWAIT: u64 = 36;
     pub const MONITOR: u64 = 39;
+    pub const PAUSE: u64 = 40;
     pub const MACHINE_CHECK_AT_ENTRY: u64 = ENTRY_FAILED | 41;
     pub const EPT_VIOLATION: u64 = 48;
     pub const INVEPT: u64 = 50;

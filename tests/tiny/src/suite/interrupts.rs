@@ -175,3 +175,14 @@ pub fn guest_that_spins_with_interrupts_off_yields_to_dom0() {
     guest.copy_in(page(0), page(0), 8).unwrap();
     guest.finish();
 }
+
+pub fn vcpu_that_spins_names_the_one_that_it_may_wait_for() {
+    let mut guest = Guest::start_as(Create { vcpus: 2, ..description(Guest::PAGES) }, || {
+        second_vcpu::start(|| ram::write(page(0), 1));
+        while ram::read(page(0)) == 0 {
+            core::hint::spin_loop();
+        }
+    });
+    assert!((0..1000).any(|_| guest.run_once(0).data == 0b10));
+    guest.finish();
+}

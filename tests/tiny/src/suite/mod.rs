@@ -72,6 +72,7 @@ pub const TESTS: &[(&str, fn())] = list![
     interrupts::injected_interrupts_wait_until_the_guest_lets_them_in,
     interrupts::injected_interrupt_wakes_a_halted_vcpu,
     interrupts::second_vcpu_starts_by_init_and_sipi_and_trades_ipis,
+    interrupts::vcpu_that_spins_names_the_one_that_it_may_wait_for,
     interrupts::guest_that_spins_with_interrupts_off_yields_to_dom0,
     devices::port_writes_reach_dom0,
     devices::port_reads_fill_only_their_part_of_rax,
@@ -97,4 +98,5 @@ pub const TESTS: &[(&str, fn())] = list![
     two_cpus::pause_holds_a_vcpu_that_never_exits,
     two_cpus::guest_runs_on_through_anothers_crash_and_recovery,
     two_cpus::nmi_that_finds_a_guest_on_the_cpu_goes_to_dom0,
+    two_cpus::interrupt_is_taken_once_whatever_the_other_cpu_does,
 ];

@@ -6,10 +6,10 @@ use guest_abi::journal::{RECOVER_ACKNOWLEDGE, ROUND_BLOCKS};
 use guest_abi::vcpu::{EXIT_HALT, EXIT_PORT_WRITE, EXIT_STOPPED};
 
 use super::recovery::crashed_with;
-use crate::cpu::apic;
 use crate::cpu::state::{Registers, SystemCall, Vector};
 use crate::cpu::traps::{NMI, taken};
-use crate::dom0::{Guest, description, host_info, other_cpu};
+use crate::cpu::{self, apic};
+use crate::dom0::{Guest, description, host_info, other_cpu, timer};
 use crate::guest::fs::{Fs, in_place, with_intent};
 use crate::guest::{pause, second_vcpu};
 use crate::ram::{self, page};
@@ -136,4 +136,22 @@ pub fn nmi_that_finds_a_guest_on_the_cpu_goes_to_dom0() {
         while taken(NMI) == before {}
         wait_for_progress(&guest);
     }
+}
+
+pub fn interrupt_is_taken_once_whatever_the_other_cpu_does() {
+    const VECTOR: u8 = 0x41;
+    const DONE: u64 = 1 << 32;
+    let guest = Guest::start(|| {
+        for _ in 0..2000 {
+            apic::write(apic::SELF_IPI, VECTOR.into());
+            cpu::let_interrupts_in();
+        }
+        ram::write(page(0), DONE | taken(VECTOR));
+    });
+    other_cpu::run(&guest, 0);
+    while count_of(&guest) < DONE {
+        timer::interrupt_at(cpu::now() + 100_000);
+        cpu::halt();
+    }
+    assert_eq!(count_of(&guest) - DONE, 2000);
 }
