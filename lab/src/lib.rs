@@ -7,6 +7,7 @@ mod archive;
 mod bare_metal;
 mod cache;
 mod cargo;
+mod debs;
 mod disk;
 mod dom0;
 mod emulator;
@@ -84,6 +85,16 @@ impl Lab {
         let status = process::Process::start_in_foreground(&mut bash)?.wait()?;
         ensure!(status.success(), "this needs the packages {}", packages.join(" "));
         Ok(())
+    }
+
+    /// Returns the cache's directory for these inputs. If there is none, `build` fills it first.
+    pub fn cached(
+        &self,
+        kind: &str,
+        inputs: &[&[u8]],
+        build: impl FnOnce(&Path) -> Result<()>,
+    ) -> Result<PathBuf> {
+        self.cache.entry(kind, inputs.iter().fold(cache::Key::default(), cache::Key::with), build)
     }
 
     /// Makes a directory for one run's files, which goes away when it is dropped.

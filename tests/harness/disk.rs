@@ -55,6 +55,14 @@ impl Disk {
         disk
     }
 
+    /// A copy of an image whose file system starts `offset` bytes in.
+    pub fn copy_of(image: &Path, offset: u64) -> Self {
+        let mut disk = Self::blank(0);
+        disk.offset = offset;
+        succeed(Command::new("cp").arg("--sparse=always").arg(image).arg(&disk.path));
+        disk
+    }
+
     pub fn path(&self) -> &Path {
         &self.path
     }

@@ -6,6 +6,7 @@ mod installed;
 mod intel;
 mod lab_contract;
 mod many;
+mod package;
 mod tiny;
 mod try_contract;
 mod try_refusals;

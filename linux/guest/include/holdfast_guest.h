@@ -13,6 +13,7 @@
 struct holdfast_journal;
 
 bool holdfast_present(void);
+bool holdfast_falls_back(void);
 int holdfast_disk_number(struct block_device *bdev);
 
 struct holdfast_journal *holdfast_open(struct block_device *bdev, u32 max_protects,

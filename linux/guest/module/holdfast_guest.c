@@ -41,6 +41,10 @@ struct holdfast_journal {
 	};
 };
 
+static bool fallback;
+module_param(fallback, bool, 0644);
+MODULE_PARM_DESC(fallback, "Outside Holdfast, take data=vma for data=journal instead of refusing it");
+
 static bool present __ro_after_init;
 static bool use_vmmcall __ro_after_init;
 static struct directory intent;
@@ -120,6 +124,13 @@ bool holdfast_present(void)
 	return present;
 }
 EXPORT_SYMBOL_GPL(holdfast_present);
+
+/* True if there is no hypervisor, and file systems are to keep their own journals instead. */
+bool holdfast_falls_back(void)
+{
+	return !present && READ_ONCE(fallback);
+}
+EXPORT_SYMBOL_GPL(holdfast_falls_back);
 
 /* The hypervisor's number for the disk that bdev is or is a partition of, or -ENXIO. */
 int holdfast_disk_number(struct block_device *bdev)

@@ -3,7 +3,8 @@
 mod crash;
 mod life;
 mod mount;
+mod parallel;
 mod pressure;
 mod traffic;
-mod verdicts;
+pub mod verdicts;
 mod wild_write;

@@ -1,9 +1,10 @@
-//! The program behind `scripts/try`, `scripts/lab` and `scripts/test`.
+//! The program behind the commands in `scripts/`.
 
 mod demo;
 mod host_flags;
 mod lab_command;
 mod lints;
+mod package_command;
 mod test_command;
 mod try_command;
 
@@ -22,6 +23,7 @@ enum Script {
     Try(try_command::Flags),
     Lab(lab_command::Flags),
     Test(test_command::Flags),
+    Package(package_command::Flags),
 }
 
 fn main() -> ExitCode {
@@ -45,6 +47,7 @@ fn run(script: Script) -> Result<u8> {
     match script {
         Script::Try(flags) => try_command::run(flags),
         Script::Test(flags) => test_command::run(flags),
+        Script::Package(flags) => package_command::run(flags),
         Script::Lab(flags) => lab_command::run(flags),
     }
 }
@@ -57,7 +60,7 @@ mod tests {
 
     #[test]
     fn help_files_are_current() {
-        for name in ["try", "lab", "test"] {
+        for name in ["try", "lab", "test", "package"] {
             let help = Script::try_parse_from([name, "--help"]).err().unwrap().to_string();
             let path = format!("{}/help/{name}.txt", env!("CARGO_MANIFEST_DIR"));
             if env::var_os("UPDATE_HELP").is_some() {

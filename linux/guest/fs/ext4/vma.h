@@ -39,6 +39,7 @@ static inline bool ext4_vma_forbids_discard(struct super_block *sb)
 }
 
 /* vma_mount.c */
+bool ext4_vma_falls_back(void);
 int ext4_vma_check(struct super_block *sb);
 int ext4_vma_start(struct super_block *sb);
 void ext4_vma_start_for_orphans(struct super_block *sb);

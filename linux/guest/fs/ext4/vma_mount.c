@@ -8,6 +8,16 @@
 #include <holdfast_guest.h>
 #include "ext4_jbd2.h"
 
+/* Asked as the option is parsed, so that a remount with data=vma agrees with the mount. */
+bool ext4_vma_falls_back(void)
+{
+	if (!holdfast_falls_back())
+		return false;
+	ext4_msg(NULL, KERN_WARNING,
+		 "this is not a guest of the Holdfast hypervisor: using data=journal for data=vma");
+	return true;
+}
+
 static const char *obstacle(struct super_block *sb)
 {
 	if (!holdfast_present())
