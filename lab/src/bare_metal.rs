@@ -28,6 +28,9 @@ pub struct BareMetalRun<'a> {
     /// The run ends at a line that holds this, on either serial port. It also ends at a fatal line,
     /// at a reset, and in QEMU at a write to port 0xf4.
     pub until: Option<&'a str>,
+    /// In QEMU's TCG, a nanosecond passes for each instruction, however slow the host is. Nested
+    /// guests then get work done between their timer ticks, and meet their own time limits.
+    pub counts_instructions: bool,
     pub time_limit: Duration,
 }
 
@@ -42,6 +45,7 @@ impl Default for BareMetalRun<'_> {
             options: "dom0_mem=128M log=info serial=com1",
             modules: Vec::new(),
             until: None,
+            counts_instructions: false,
             time_limit: Duration::from_secs(600),
         }
     }
@@ -87,6 +91,7 @@ impl Lab {
             loader: run.loader,
             without: run.without,
             strict_msrs: true,
+            counts_instructions: run.counts_instructions,
             cpus: run.cpus,
             memory_mb: run.memory_mb,
             boot,

@@ -108,6 +108,7 @@ impl Session<'_> {
             loader: self.host.loader,
             without: &[],
             strict_msrs: false,
+            counts_instructions: false,
             cpus: self.host.cpus,
             memory_mb: self.host.memory_mb.unwrap_or(needed_mb),
             boot,

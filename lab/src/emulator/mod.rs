@@ -106,6 +106,8 @@ pub struct Machine<'a> {
     pub without: &'a [&'a str],
     /// Whether an MSR that Bochs lacks faults. Linux needs dozens of them to be ignored.
     pub strict_msrs: bool,
+    /// Time passes with the instructions run, and not with the host's clock. In Bochs it always does.
+    pub counts_instructions: bool,
     pub cpus: u32,
     pub memory_mb: u64,
     pub boot: Boot,

@@ -28,6 +28,9 @@ pub fn command(machine: &Machine, directory: &Path) -> Result<Command> {
     let tcg = if machine.cpus > 1 { "tcg,thread=single" } else { "tcg" };
     let accelerator = if machine.platform.kvm { "kvm" } else { tcg };
     qemu.args(["-accel", accelerator, "-cpu", &format!("max{without}")]);
+    if machine.counts_instructions && !machine.platform.kvm {
+        qemu.args(["-icount", "shift=0"]);
+    }
     qemu.args(["-smp", &machine.cpus.to_string(), "-m", &machine.memory_mb.to_string()]);
     qemu.args(["-device", "isa-debug-exit,iobase=0xf4,iosize=4"]);
 

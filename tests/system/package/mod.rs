@@ -72,8 +72,13 @@ fn debian_guest(lab: &Lab, debian: &Path, packages: &Files) -> PathBuf {
 /// Boots the first disk through its own GRUB, and returns when the machine has powered off.
 fn boot(lab: &Lab, disks: &[&Disk]) -> BareMetalOutcome {
     let disks: Vec<_> = disks.iter().map(|disk| disk.path().to_owned()).collect();
-    let time_limit = Duration::from_secs(2400);
-    let run = BareMetalRun { cpus: 2, memory_mb: 3072, time_limit, ..BareMetalRun::default() };
+    let time_limit = Duration::from_secs(3600);
+    let run = BareMetalRun {
+        memory_mb: 3072,
+        counts_instructions: true,
+        time_limit,
+        ..BareMetalRun::default()
+    };
     let _slot = EmulatorSlot::take();
     lab.boot_medium(&run, Medium::Disks(&disks)).unwrap()
 }

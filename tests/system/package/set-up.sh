@@ -57,12 +57,11 @@ set_up_stock() {
     set_up_guest stock
 }
 
-# guest_config NAME DISK VCPUS
+# guest_config NAME DISK
 guest_config() {
     cat >"/etc/holdfast/auto/$1.cfg" <<END
 name = "$1"
 memory = 384
-vcpus = $3
 kernel = "/var/lib/guests/$1/vmlinuz"
 ramdisk = "/var/lib/guests/$1/initrd.img"
 root = "/dev/vda1"
@@ -77,8 +76,8 @@ set_up_host() {
     make_bootable
     install_package holdfast
     cp -R guests /var/lib
-    guest_config web /dev/disk/by-id/virtio-1 2
-    guest_config stock /dev/disk/by-id/virtio-2 1
+    guest_config web /dev/disk/by-id/virtio-1
+    guest_config stock /dev/disk/by-id/virtio-2
     install -d /etc/systemd/system/holdfast-guests.service.d
     printf '[Service]\nExecStartPre=ip link add br0 up type bridge\n' \
         >/etc/systemd/system/holdfast-guests.service.d/bridge.conf
