@@ -1,5 +1,6 @@
 //! Many guests: side by side, and one after another.
 
+use holdfast_lab::{Lab, Target};
 use holdfast_tests::{Disk, Files, Script};
 use holdfast_workload::stream;
 use serde_json::Value;
@@ -49,24 +50,22 @@ const ROUND: &str = r#"
     2) poweroff -nf ;;
     esac"#;
 
-fn rounds_leave_no_memory_behind(rounds: u32) {
-    let disk = Disk::new(64);
-    let files = Files::default().file("round", ROUND);
+/// Starts the example guest again and again, with these settings, in which `$round` counts from 1.
+fn assert_rounds_leave_no_memory_behind(rounds: u32, disk: &Disk, files: &Files, settings: &str) {
     let command = format!(
         r#"set -e
-        echo round | cpio -o -H newc 2>/dev/null | cat /boot/guest.cpio - >/tmp/guest.cpio
+        ls | cpio -o -H newc 2>/dev/null | cat /boot/guest.cpio - >/tmp/guest.cpio
         options=$(cut -d' ' -f2- /proc/cmdline)
         holdfast info --json
         for round in $(seq {rounds}); do
             holdfast create /etc/holdfast/example.cfg 'disk=["/dev/lab/0,raw,xvda,rw"]' \
-                'ramdisk="/tmp/guest.cpio"' 'on_reboot="destroy"' \
-                "cmdline=\"console=ttyS0 pci=noearly $options ENV=/round ROUND=$round\"" >&2
+                'on_reboot="destroy"' {settings} >&2
             holdfast wait example --json
             holdfast info --json
         done"#
     );
-    let run = Script::lab().disk(&disk).files(&files).run(command).timeout(900 + 120 * rounds);
-    let run = run.succeed();
+    let run =
+        Script::lab().disk(disk).files(files).run(command).timeout(900 + 30 * rounds).succeed();
 
     let printed = serde_json::Deserializer::from_slice(&run.stdout).into_iter::<Value>();
     let printed: Vec<Value> = printed.map(Result::unwrap).collect();
@@ -80,18 +79,29 @@ fn rounds_leave_no_memory_behind(rounds: u32) {
         );
         assert_eq!(memory(info), memory(&printed[0]), "after {report}");
     }
-    let expected: String = (1..=rounds).map(|round| format!("{round}\n")).collect();
-    assert_eq!(disk.read("/rounds").unwrap(), expected.as_bytes());
+}
+
+#[test]
+fn three_rounds_of_linux_crashing_leave_no_memory_behind() {
+    let (disk, files) = (Disk::new(64), Files::default().file("round", ROUND));
+    let settings = r#"'ramdisk="/tmp/guest.cpio"' \
+        "cmdline='console=ttyS0 pci=noearly $options panic=-1 ENV=/round ROUND=$round'""#;
+    assert_rounds_leave_no_memory_behind(3, &disk, &files, settings);
+    assert_eq!(disk.read("/rounds").unwrap(), b"1\n2\n3\n");
     disk.assert_consistent();
 }
 
+/// Linux would take an hour to boot so often, so this guest is the tiny one.
 #[test]
-fn three_rounds_of_crash_and_recovery_leave_no_memory_behind() {
-    rounds_leave_no_memory_behind(3);
-}
-
-#[test]
-#[ignore = "slow: boots Linux 200 times"]
+#[ignore = "slow: 200 rounds"]
 fn two_hundred_rounds_of_crash_and_recovery_leave_no_memory_behind() {
-    rounds_leave_no_memory_behind(200);
+    let built = Lab::open().unwrap().build("holdfast-tiny", Target::BareMetal).unwrap();
+    let files = Files::default().file("tiny", std::fs::read(built.join("holdfast-tiny")).unwrap());
+    let disk = Disk::blank(256);
+    let settings = r#"'kernel="/files/tiny"' 'ramdisk="/etc/group"' memory=64"#;
+    assert_rounds_leave_no_memory_behind(200, &disk, &files, settings);
+    // A page's first word has its pattern from bit 16 up.
+    for (number, block) in disk.bytes().chunks(4096).enumerate().take(300) {
+        assert_eq!(u64::from_le_bytes(*block.first_chunk().unwrap()) >> 16, number as u64);
+    }
 }

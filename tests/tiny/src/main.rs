@@ -2,7 +2,8 @@
 //!
 //! Booted as dom0, this program runs the tests of [`suite`] whose names contain its command line,
 //! and reports them on the first serial port. A test starts a guest by copying this same image
-//! into it, so a guest's program is simply a closure in the test.
+//! into it, so a guest's program is simply a closure in the test. As the kernel in a config of
+//! the `holdfast` command, it runs [`guest::commit_and_crash`].
 
 #![no_std]
 #![no_main]

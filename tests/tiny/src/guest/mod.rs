@@ -3,17 +3,30 @@
 pub mod fs;
 pub mod second_vcpu;
 
+use guest_abi::journal::Init;
 use x86_64::instructions::port::{Port, PortWrite};
 
-use crate::cpu::apic;
+use self::fs::Fs;
+use crate::cpu::{apic, traps};
 
 pub const PORT_TEXT: u16 = 0x500;
 pub const PORT_PAUSE: u16 = 0x504;
 pub const PORT_FINISHED: u16 = 0x508;
 pub const PORT_FAILED: u16 = 0x50c;
 
-/// Runs the function that dom0 named.
+/// Leaves a journal for the first disk, in which each block `n` from 1 to 299 has pattern `n`.
+pub fn commit_and_crash() -> ! {
+    let disk = (0..256).find_map(|disk| Fs::init(Init { disk, ..Fs(0).init_arguments() }).ok());
+    disk.unwrap().write_and_commit(1..300).unwrap();
+    (1..50).for_each(|page| fs::rewrite(page, 0));
+    traps::triple_fault()
+}
+
+/// Runs the function that dom0 named, if it has named one.
 pub fn start(program: u32) -> ! {
+    if program == 0 {
+        commit_and_crash();
+    }
     // SAFETY: dom0 took the address from a `fn()` in its copy of this image.
     let program = unsafe { core::mem::transmute::<usize, fn()>(program as usize) };
     apic::enable();
