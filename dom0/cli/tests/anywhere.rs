@@ -1,6 +1,7 @@
 //! The commands that need no hypervisor.
 
-use std::fs;
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
 use std::path::Path;
 use std::process::{Command, Output};
 
@@ -70,4 +71,22 @@ fn try_runs_the_script_that_it_carries_and_mends_a_damaged_copy() {
     let refused = help("/dev/null");
     assert_eq!(refused.status.code(), Some(125));
     assert!(text(refused.stderr).contains("set HOLDFAST_CACHE"));
+}
+
+#[test]
+fn the_ups_hook_drains_first_and_powers_off_even_if_that_fails() {
+    let hook =
+        concat!(env!("CARGO_MANIFEST_DIR"), "/../../packaging/host/usr/lib/holdfast/ups-hook");
+    // These stand-ins are all that is on its path.
+    let programs = tempfile::tempdir().unwrap();
+    for name in ["holdfast", "systemctl"] {
+        let path = programs.path().join(name);
+        fs::write(&path, format!("#!/bin/sh\necho {name} \"$@\"; exit 1")).unwrap();
+        fs::set_permissions(path, Permissions::from_mode(0o755)).unwrap();
+    }
+    for (arguments, grace) in [(&[][..], 15), (&["40"], 40), (&["ups1", "1"], 15)] {
+        let output = Command::new(hook).args(arguments).env("PATH", programs.path()).output();
+        let expected = format!("holdfast drain --timeout {grace}\nsystemctl poweroff\n");
+        assert_eq!(text(output.unwrap().stdout), expected);
+    }
 }

@@ -8,9 +8,20 @@ booted() {
     eventually "^$2$" grep -c Ready "/var/log/holdfast/$1.console"
 }
 
+# Reads b's clock between two readings of dom0's. Linux counts timer ticks early in its boot, so a
+# guest that was kept waiting then lags for good.
+read_clock() {
+    asked=$(date +%s)
+    type_into b 'date +time=%s'
+    time=$(sed -n 's/^time=\([0-9][0-9]*\).*/\1/p' /tmp/b.seen)
+    least_lag=$((asked - time)) most_lag=$(($(date +%s) - time))
+}
+
+day_began=$(date +%s)
 at_start=$(free_pages)
 ip link add br0 type bridge && ip link set br0 mtu 4000 up
 mkdir /tmp/auto
+yes | head -c 4096 >/tmp/shared
 # tiny NAME KERNEL SETTINGS
 tiny() {
     echo "name='$1'; kernel='/files/$2'; memory=4; ${3-}" >"/tmp/$1.cfg"
@@ -18,7 +29,7 @@ tiny() {
 
 echo "Guests start with the host, whatever their neighbours' configs say"
 { cat $config && echo 'name="a"; disk=["/dev/lab/0"]; vif=["vifname=a0"]; on_crash="restart"'; } >/tmp/auto/a.cfg
-{ cat $config && echo 'name="b"; disk=["/dev/lab/1"]; vif=["bridge=br0,mac=02:00:00:00:00:0b"]'; } >/tmp/auto/b.cfg
+{ cat $config && echo 'name="b"; disk=["/dev/lab/1", "/tmp/shared,,,ro"]; vif=["bridge=br0,mac=02:00:00:00:00:0b"]'; } >/tmp/auto/b.cfg
 echo nonsense | tee /tmp/auto/0.cfg >/tmp/auto/a.cfg~
 says '"fit":true' holdfast check /tmp/auto/a.cfg --json
 refuses 'cannot be booted' holdfast check /tmp/auto/a.cfg kernel=$config
@@ -72,19 +83,37 @@ says '^2$' sh -c 'holdfast top -b -d 0 -i 2 | grep -c "^a  *running"'
 on_terminal NetOut q 'holdfast top'
 
 echo "A paused guest gets no time"
+read_clock
+lag_before=$most_lag
 type_into b '(while [ ! -e /tmp/enough ]; do :; done &)'
 holdfast pause b
 before=$(holdfast list b --json)
-sleep 1
+sleep 8
 [ "$(holdfast list b --json)" = "$before" ] || die "b ran while it was paused"
 holdfast unpause b
 type_into b 'touch /tmp/enough'
 
-echo "A crashed guest is recovered, and restarts"
+echo "Its clock has run on, it has entropy, and it cannot write a read-only disk"
+read_clock
+[ $least_lag -le $((lag_before + 2)) ] || die "b's clock lost time: $lag_before s behind, then $least_lag s"
+[ $most_lag -ge -2 ] || die "b's clock is ahead"
+[ "$time" -ge "$day_began" ] || die "b's clock was never set"
+type_into b 'head -c 64 /dev/hwrng | wc -c; head -n 1 /dev/vdb; echo n 2>&1 >/dev/vdb; true'
+for expected in '^64' '^y' 'not permitted\|Read-only'; do says "$expected" cat /tmp/b.seen; done
+
+echo "A device model that hangs does not keep its guest from being destroyed"
+holdfast create /tmp/deaf.cfg
+kill -STOP "$(field deaf device_model_pid)"
+holdfast destroy deaf &
+destroyer=$!
+
+echo "Meanwhile a crashed guest is recovered, and restarts"
 echo 'echo c >/proc/sysrq-trigger' | holdfast console a >/dev/null
 booted a 2
 says 'replayed [1-9]' cat /var/log/holdfast/a.log
 type_into a 'cmp /data/mac /sys/class/net/eth0/address && echo second >/data/second && sync /data/second'
+wait $destroyer || die "deaf was not destroyed"
+refuses 'no guest' holdfast list deaf
 
 echo "A new daemon finds what a killed device model left, and outlasts a failing disk"
 neighbour=$(field b device_model_pid)
@@ -96,6 +125,9 @@ await 'journal is kept' /tmp/daemon
 refuses 'running already' holdfast daemon
 blockdev --setrw /dev/lab/0
 await '^a: recovered, [1-9]' /tmp/daemon
+holdfast create -p /tmp/exits.cfg
+kill -KILL "$(field exits device_model_pid)"
+says '"stop_reason":"destroyed"' holdfast wait exits --json
 kill -KILL $daemon
 booted a 3
 says '"state":"running".*"restarts":2' holdfast list a --json
