@@ -8,8 +8,8 @@ booted() {
     eventually "^$2$" grep -c Ready "/var/log/holdfast/$1.console"
 }
 
-# Reads b's clock between two readings of dom0's. Linux counts timer ticks early in its boot, so a
-# guest that was kept waiting then lags for good.
+# Reads b's clock between two readings of dom0's. A guest that booted on a busy host can lag, so
+# only the change in its lag is judged.
 read_clock() {
     asked=$(date +%s)
     type_into b 'date +time=%s'
