@@ -1,4 +1,4 @@
-//! The ACPI tables, which describe a hardware-reduced machine: no PIC, PIT, RTC or PM timer.
+//! The ACPI tables, which describe a hardware-reduced machine: no PIC, PIT or PM timer.
 
 use acpi_tables::aml::{self, AddressSpaceCacheable, Device, EISAName, Name, ResourceTemplate};
 use acpi_tables::fadt::{FADTBuilder, Flags};
@@ -9,7 +9,7 @@ use acpi_tables::madt::{
 use acpi_tables::{Aml, rsdp::Rsdp, sdt::Sdt, xsdt::XSDT};
 
 use crate::layout::*;
-use crate::power;
+use crate::{power, rtc};
 
 const OEM: [u8; 6] = *b"HOLDFA";
 const TABLE: [u8; 8] = *b"HOLDFAST";
@@ -22,7 +22,6 @@ const PRESSED: u8 = 0x80;
 
 // `IAPC_BOOT_ARCH` (ACPI 5.2.9.3). Its clear bits deny an 8042 and other ISA devices.
 const NO_VGA: u16 = 1 << 2;
-const NO_CMOS_RTC: u16 = 1 << 5;
 
 /// The tables as they lie at [`ACPI_TABLES`], with the RSDP first.
 pub fn tables(vcpus: u32) -> Vec<u8> {
@@ -53,7 +52,8 @@ fn fadt(dsdt: u64) -> impl Aml {
         // These two say that the buttons are not fixed hardware.
         .flag(Flags::PwrButton)
         .flag(Flags::SlpButton);
-    fadt.iapc_boot_arch = (NO_VGA | NO_CMOS_RTC).into();
+    fadt.iapc_boot_arch = NO_VGA.into();
+    fadt.century = rtc::CENTURY;
     fadt.reset_reg = port(RESET_PORT);
     fadt.reset_value = power::RESET_CPU;
     fadt.sleep_control_reg = port(SLEEP_PORT);
@@ -76,6 +76,8 @@ fn dsdt() -> impl Aml {
     describe_pci_root(&mut code);
     describe_serial(&mut code);
     describe_power_button(&mut code);
+    let rtc_ports = aml::IO::new(RTC_SELECT_PORT, RTC_SELECT_PORT, 1, 2);
+    describe(&mut code, "_SB_.RTC0", "PNP0B00", vec![&rtc_ports]);
     let soft_off = aml::Package::new(vec![&power::SLEEP_TYPE_OFF, &aml::ZERO]);
     Name::new("_S5_".into(), &soft_off).to_aml_bytes(&mut code);
 

@@ -9,6 +9,7 @@ use crate::guest::Guest;
 use crate::ioapic::Ioapic;
 use crate::layout::*;
 use crate::pci::{self, Space};
+use crate::rtc::Rtc;
 use crate::serial::Serial;
 use crate::{power, register};
 
@@ -17,6 +18,7 @@ pub struct Board {
     pub guest: Arc<Guest>,
     pub ioapic: Arc<Ioapic>,
     pub serial: Arc<Serial>,
+    pub rtc: Rtc,
     pub pci: pci::Bus,
 }
 
@@ -25,6 +27,7 @@ impl Board {
         data.fill(0xff);
         match (port, data.len()) {
             (SLEEP_PORT, 1) => data[0] = 0,
+            (RTC_DATA_PORT, 1) => data[0] = self.rtc.read(),
             (PCI_ADDRESS_PORT, 4) => data.copy_from_slice(&self.pci.selection().to_le_bytes()),
             _ if PCI_DATA_PORTS.contains(&port) => {
                 self.pci.read_config(usize::from(port - PCI_DATA_PORTS.start), data);
@@ -43,6 +46,7 @@ impl Board {
                     self.guest.end(reason);
                 }
             }
+            (RTC_SELECT_PORT, &[register]) => self.rtc.select(register),
             (DEBUG_EXIT_PORT, _) => self.guest.exit(register::value(data) as u32),
             (PCI_ADDRESS_PORT, [_, _, _, _]) => self.pci.select(register::value(data) as u32),
             _ if PCI_DATA_PORTS.contains(&port) => {

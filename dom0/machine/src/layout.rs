@@ -21,6 +21,8 @@ pub const IOAPIC: Range<u64> = 0xfec0_0000..0xfec0_1000;
 pub const LOCAL_APIC: u64 = 0xfee0_0000;
 
 pub const KEYBOARD_COMMAND_PORT: u16 = 0x64;
+pub const RTC_SELECT_PORT: u16 = 0x70;
+pub const RTC_DATA_PORT: u16 = 0x71;
 /// Where test kernels expect QEMU's `isa-debug-exit`.
 pub const DEBUG_EXIT_PORT: u16 = 0xf4;
 pub const SERIAL_PORTS: Range<u16> = 0x3f8..0x400;

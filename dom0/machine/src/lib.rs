@@ -24,6 +24,7 @@ mod pci;
 mod power;
 mod pvpanic;
 mod register;
+mod rtc;
 mod serial;
 mod spec;
 mod vcpu;

@@ -10,6 +10,7 @@ use guest_abi::vcpu::MAX_VCPUS;
 use crate::board::Board;
 use crate::guest::Guest;
 use crate::ioapic::Ioapic;
+use crate::rtc::Rtc;
 use crate::serial::Serial;
 use crate::virtio::block::Block;
 use crate::virtio::console::Console;
@@ -95,7 +96,7 @@ impl Machine {
         if spec.paused {
             machine.set_paused(true)?;
         }
-        let board = Arc::new(Board { guest, ioapic, serial, pci });
+        let board = Arc::new(Board { guest, ioapic, serial, rtc: Rtc::default(), pci });
         // The first vCPU comes last, so that no guest runs in a machine that fails to start.
         for index in (0..spec.vcpus).rev() {
             let board = board.clone();

@@ -8,16 +8,15 @@ booted() {
     eventually "^$2$" grep -c Ready "/var/log/holdfast/$1.console"
 }
 
-# Reads b's clock between two readings of dom0's. A guest that booted on a busy host can lag, so
-# only the change in its lag is judged.
-read_clock() {
+# b booted beside others, on a busy CPU. Its clock lies between two readings of dom0's all the same.
+check_clock() {
     asked=$(date +%s)
     type_into b 'date +time=%s'
     time=$(sed -n 's/^time=\([0-9][0-9]*\).*/\1/p' /tmp/b.seen)
-    least_lag=$((asked - time)) most_lag=$(($(date +%s) - time))
+    [ "$time" -ge $((asked - 2)) ] || die "b's clock is $((asked - time)) s behind"
+    [ "$time" -le $(($(date +%s) + 2)) ] || die "b's clock is ahead"
 }
 
-day_began=$(date +%s)
 at_start=$(free_pages)
 ip link add br0 type bridge && ip link set br0 mtu 4000 up
 mkdir /tmp/auto
@@ -83,8 +82,7 @@ says '^2$' sh -c 'holdfast top -b -d 0 -i 2 | grep -c "^a  *running"'
 on_terminal NetOut q 'holdfast top'
 
 echo "A paused guest gets no time"
-read_clock
-lag_before=$most_lag
+check_clock
 type_into b '(while [ ! -e /tmp/enough ]; do :; done &)'
 holdfast pause b
 before=$(holdfast list b --json)
@@ -94,10 +92,7 @@ holdfast unpause b
 type_into b 'touch /tmp/enough'
 
 echo "Its clock has run on, it has entropy, and it cannot write a read-only disk"
-read_clock
-[ $least_lag -le $((lag_before + 2)) ] || die "b's clock lost time: $lag_before s behind, then $least_lag s"
-[ $most_lag -ge -2 ] || die "b's clock is ahead"
-[ "$time" -ge "$day_began" ] || die "b's clock was never set"
+check_clock
 type_into b 'head -c 64 /dev/hwrng | wc -c; head -n 1 /dev/vdb; echo n 2>&1 >/dev/vdb; true'
 for expected in '^64' '^y' 'not permitted\|Read-only'; do says "$expected" cat /tmp/b.seen; done
 
