@@ -10,7 +10,7 @@ use std::{io, mem};
 
 use anyhow::{Context, Result, bail, ensure};
 use crc::{CRC_64_XZ, Crc};
-use holdfast_machine::Network;
+use holdfast_machine::{Network, TAP_HEADER_BYTES};
 use nix::errno::Errno;
 use nix::libc::{self, __c_anonymous_ifr_ifru as Setting, Ioctl, ifreq};
 
@@ -23,8 +23,7 @@ const INTERFACES: &str = "/sys/class/net";
 const XEN_BRIDGE: &str = "xenbr0";
 /// From `linux/sockios.h`.
 const SIOCBRADDIF: Ioctl = 0x89a2;
-/// The size of `virtio_net_hdr_v1`.
-const HEADER_SIZE: c_int = 12;
+const HEADER_SIZE: c_int = TAP_HEADER_BYTES as c_int;
 /// A bridge takes the lowest address among its ports. With this one, no guest's coming or going
 /// changes the host's address.
 const TAP_MAC: [u8; 6] = [0xfe, 0xff, 0xff, 0xff, 0xff, 0xff];

@@ -15,8 +15,6 @@ const OEM: [u8; 6] = *b"HOLDFA";
 const TABLE: [u8; 8] = *b"HOLDFAST";
 const REVISION: u32 = 1;
 const HEADER_SIZE: u32 = 36;
-/// The size of the RSDP.
-pub const POINTER_BYTES: usize = 36;
 /// The notification that a button was pressed (ACPI 5.6.6).
 const PRESSED: u8 = 0x80;
 
@@ -25,7 +23,7 @@ const NO_VGA: u16 = 1 << 2;
 
 /// The tables as they lie at [`ACPI_TABLES`], with the RSDP first.
 pub fn tables(vcpus: u32) -> Vec<u8> {
-    let mut bytes = vec![0; POINTER_BYTES];
+    let mut bytes = vec![0; Rsdp::len()];
     let mut append = |table: &dyn Aml| {
         bytes.resize(bytes.len().next_multiple_of(16), 0);
         let address = ACPI_TABLES + bytes.len() as u64;

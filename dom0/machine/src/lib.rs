@@ -39,4 +39,4 @@ pub use loader::check_boot;
 pub use machine::Machine;
 pub use spec::{Channel, Disk, Network, Spec, Tap};
 pub use virtio::block::DiskCounters;
-pub use virtio::network::NetworkCounters;
+pub use virtio::network::{HEADER_BYTES as TAP_HEADER_BYTES, NetworkCounters};

@@ -41,7 +41,7 @@ pub struct Network {
     pub mac: [u8; 6],
 }
 
-/// A tap that does not block, and has a virtio header of 12 bytes before each frame.
+/// A tap that does not block, and has [`crate::TAP_HEADER_BYTES`] of header before each frame.
 pub trait Tap: AsFd + Send + Sync {
     /// `TUNSETOFFLOAD`: says which work the frames that are read from it may leave undone.
     fn set_offloads(&self, tun_flags: u32) -> io::Result<()>;

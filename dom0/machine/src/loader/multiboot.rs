@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use acpi_tables::rsdp::Rsdp;
 use guest_abi::vcpu::Start;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -205,7 +206,7 @@ fn information_2(loader: &Loader, line: &[u8], module: Range<u64>) -> Vec<u8> {
     }
     tag(two::MEMORY_SIZES, memory_sizes(loader).as_bytes());
     tag(two::MEMORY_MAP, &[[24u32, 0].as_bytes(), &memory_map(loader, &[], &[0; 4])].concat());
-    tag(two::NEW_ACPI, &acpi::tables(loader.vcpus)[..acpi::POINTER_BYTES]);
+    tag(two::NEW_ACPI, &acpi::tables(loader.vcpus)[..Rsdp::len()]);
     tag(two::END.into(), &[]);
     let len = bytes.len() as u32;
     bytes[..4].copy_from_slice(len.as_bytes());

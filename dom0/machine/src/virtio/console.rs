@@ -51,10 +51,7 @@ impl Console {
             let mut bytes = vec![0; STEP.min(len - offset)];
             let mut batch = Vec::new();
             chain.readable.read(offset, &mut bytes, &mut batch);
-            self.link.guest.copy(&mut batch)?;
-            if batch.iter().any(|segment| segment.error.is_some()) {
-                return Err(QueueError::Broken("a buffer is outside RAM"));
-            }
+            self.link.fetch(&mut batch)?;
             let mut output = self.output.lock().unwrap();
             if let Err(error) = output.write_all(&bytes).and_then(|()| output.flush()) {
                 self.link.warn(format_args!("output is lost: {error}"));

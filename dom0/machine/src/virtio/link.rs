@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use super::queue::{Queue, QueueError};
+use crate::Segment;
 use crate::guest::{Ended, Guest};
 use crate::pci::Msix;
 
@@ -62,6 +63,15 @@ impl Link {
                 Ok(None)
             }
         }
+    }
+
+    /// Reads a driver's buffers. One that cannot be read breaks its queue.
+    pub fn fetch(&self, batch: &mut [Segment<'_>]) -> Result<(), QueueError> {
+        self.guest.copy(batch)?;
+        if batch.iter().any(|segment| segment.error.is_some()) {
+            return Err(QueueError::Broken("a buffer is outside RAM"));
+        }
+        Ok(())
     }
 
     pub fn report_broken(&self, queue: usize, why: &str) {

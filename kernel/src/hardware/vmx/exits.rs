@@ -18,9 +18,9 @@ const DR6_CAUSES: u64 = DR6_BREAKPOINTS | (0b11 << 13);
 const DR7_GENERAL_DETECT: u64 = 1 << 13;
 
 impl VmxProcessor {
-    pub(super) fn decode_exit(&mut self) -> Exit {
+    pub(super) fn decode_exit(&mut self, reason: u64) -> Exit {
         let qualification = || vmcs::EXIT_QUALIFICATION.read();
-        match vmcs::EXIT_REASON.read() & exit::REASON {
+        match reason & exit::REASON {
             exit::INTERRUPT | exit::PREEMPTION_TIMER => Exit::HostInterrupt,
             exit::INTERRUPT_WINDOW => Exit::Handled,
             exit::NMI_WINDOW => match self.role {

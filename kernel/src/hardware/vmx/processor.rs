@@ -259,7 +259,8 @@ impl Processor for VmxProcessor {
         if !entered {
             return (Exit::Broken { code: (1 << 32) | vmcs::INSTRUCTION_ERROR.read() }, None);
         }
-        if let code @ vmcs::exit::ENTRY_FAILED.. = vmcs::EXIT_REASON.read() {
+        let code = vmcs::EXIT_REASON.read();
+        if code >= vmcs::exit::ENTRY_FAILED {
             let hardware = code == vmcs::exit::MACHINE_CHECK_AT_ENTRY;
             return (
                 if hardware { Exit::MachineCheck } else { Exit::Broken { code } },
@@ -272,7 +273,7 @@ impl Processor for VmxProcessor {
             0 => None,
             event => event::decode(event as u32, vmcs::INTERRUPTED_ERROR_CODE.read() as u32),
         };
-        (self.decode_exit(), interrupted)
+        (self.decode_exit(code), interrupted)
     }
 
     fn general(&mut self) -> &mut [u64; 16] {

@@ -45,9 +45,8 @@ fn with_processor(role: Role, test: impl FnOnce(&mut VmxProcessor)) {
 }
 
 fn decode(processor: &mut VmxProcessor, reason: u64, qualification: u64) -> Exit {
-    vmcs::EXIT_REASON.write(reason);
     vmcs::EXIT_QUALIFICATION.write(qualification);
-    processor.decode_exit()
+    processor.decode_exit(reason)
 }
 
 #[test]

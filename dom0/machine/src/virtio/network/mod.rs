@@ -21,7 +21,8 @@ const TRANSMIT: usize = 1;
 /// With no indirect descriptors, Linux spends 19 entries on a buffer for a large segment.
 const QUEUE_SIZE: u16 = 1024;
 
-const HEADER_BYTES: usize = size_of::<virtio_net_hdr_v1>();
+/// The size of the header before each frame.
+pub const HEADER_BYTES: usize = size_of::<virtio_net_hdr_v1>();
 /// The header, Ethernet's with a VLAN tag, and the longest IPv6 packet.
 const MAX_FRAME_BYTES: usize = HEADER_BYTES + 18 + 40 + 0xffff;
 /// A burst takes no further frame once it has this much data.

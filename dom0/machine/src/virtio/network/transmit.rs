@@ -35,10 +35,7 @@ impl Card {
 
         let mut batch = Vec::new();
         burst.iter_mut().for_each(|(chain, frame)| chain.readable.read(0, frame, &mut batch));
-        self.link.guest.copy(&mut batch)?;
-        if batch.iter().any(|segment| segment.error.is_some()) {
-            return Err(QueueError::Broken("a buffer is outside RAM"));
-        }
+        self.link.fetch(&mut batch)?;
         burst.iter().for_each(|(_, frame)| self.send(frame));
         let used: Vec<_> = burst.iter().map(|(chain, _)| chain.used(0)).collect();
         queue.complete(Vec::new(), &used)
