@@ -1,0 +1,3 @@
+//! Recovery from a log, as an operator runs it where there is no hypervisor.
+
+mod samples;
