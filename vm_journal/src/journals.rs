@@ -199,6 +199,16 @@ impl Journals {
         Fault::NotProtected
     }
 
+    /// Makes `page` writable for a device, as [`write_fault`](Self::write_fault) does for the
+    /// guest. Without intent the page stays protected, and no wild write is counted.
+    pub fn admit_device(&mut self, memory: &mut impl Memory, page: GuestFrame) {
+        let mut open = self.journals.iter_mut().filter_map(|journal| journal.state.open().ok());
+        if open.any(|open| open.block_in(page).is_some() && open.intent.declares(memory, page)) {
+            // The guest may clear the bit meanwhile. Then this refuses the write after all.
+            self.write_fault(memory, page, false);
+        }
+    }
+
     /// Holds every journal of a guest that has died: retains the shared frames, with no copy,
     /// and withdraws the promises that are left.
     pub fn hold_all(&mut self, memory: &mut impl Memory) {

@@ -1,11 +1,15 @@
 //! `CONTROL_COPY`: the only way in which dom0 reads or writes a guest's memory.
 
 use super::{CallerMemory, check};
+use crate::GuestFrame;
 use crate::dom0::Dom0;
+use crate::domain::Memory;
+use crate::guest::frames::GuestFrames;
 use crate::guest::ram::GuestRam;
+use crate::guest::signals::Signals;
 use crate::hypervisor::Hypervisor;
-use guest_abi::Error;
 use guest_abi::control::{CopyBatch, MAX_COPY_BYTES, MAX_COPY_SEGMENTS, SEGMENT_TO_GUEST, Segment};
+use guest_abi::{Error, PAGE_SIZE};
 use zerocopy::IntoBytes;
 
 /// Returns how many segments failed.
@@ -15,7 +19,7 @@ pub fn copy(hypervisor: &Hypervisor, batch: &CopyBatch) -> Result<u64, Error> {
     }
     let dom0 = &hypervisor.dom0;
     let domain = hypervisor.domains.get(batch.domain)?;
-    let memory = domain.memory.lock();
+    let mut memory = domain.memory.lock();
     memory.check_running()?;
 
     let size = size_of::<Segment>();
@@ -25,7 +29,12 @@ pub fn copy(hypervisor: &Hypervisor, batch: &CopyBatch) -> Result<u64, Error> {
         let mut segment: Segment = dom0.read_value(address)?;
         check(segment.flags & !SEGMENT_TO_GUEST == 0)?;
         bytes_left = bytes_left.checked_sub(segment.len).ok_or(Error::TooMany)?;
-        let error = copy_segment(dom0, &memory.ram, &segment).map_or_else(|e| e as u16, |()| 0);
+        let mut copied = copy_segment(dom0, &memory.ram, &segment);
+        if copied == Err(Error::Protected) {
+            admit_device(&mut memory, &domain.signals, &segment);
+            copied = copy_segment(dom0, &memory.ram, &segment);
+        }
+        let error = copied.map_or_else(|error| error as u16, |()| 0);
         failed += u64::from(error != 0);
         if segment.error != error {
             segment.error = error;
@@ -33,6 +42,17 @@ pub fn copy(hypervisor: &Hypervisor, batch: &CopyBatch) -> Result<u64, Error> {
         }
     }
     Ok(failed)
+}
+
+/// Moves the committed content out of those of a segment's pages that the guest means to write.
+/// A direct read into a mapped file is such a write.
+fn admit_device(memory: &mut Memory, signals: &Signals, segment: &Segment) {
+    // The segment has reached a page of RAM, so its end cannot overflow.
+    let end = segment.guest_address + u64::from(segment.len);
+    let mut frames = GuestFrames::new(&mut memory.ram, signals);
+    for page in segment.guest_address / PAGE_SIZE..end.div_ceil(PAGE_SIZE) {
+        memory.journals.admit_device(&mut frames, GuestFrame(page));
+    }
 }
 
 fn copy_segment(dom0: &Dom0, guest: &GuestRam, segment: &Segment) -> Result<(), Error> {

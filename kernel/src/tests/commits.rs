@@ -7,7 +7,7 @@ use crate::vendor::Event;
 use guest_abi::control::{CREATE_LOG_WILD_WRITES, Create, SEGMENT_TO_GUEST, WildWrite};
 use guest_abi::journal::*;
 use guest_abi::vcpu::{EXIT_WILD_WRITE, EXIT_YIELD};
-use guest_abi::{CALL_VM_JOURNAL, Error};
+use guest_abi::{CALL_VM_JOURNAL, Error, PAGE_SIZE};
 
 #[test]
 fn wild_write_faults_and_is_reported_with_its_place() {
@@ -63,14 +63,14 @@ fn hypervisor_writes_no_protected_page_for_anyone() {
     let query = Query { fs: FS, ..Query::default() };
     guest.put(cpu, page(1), zerocopy::IntoBytes::as_bytes(&query));
     guest.commit(cpu, &[protect(7, page(1))], &[]).unwrap();
-    // Intent lets the guest's own stores through, and nothing else.
-    guest.intend(cpu, page(1));
     let committed: [u8; 4096] = guest.get(cpu, page(1));
 
     for (address, len) in [(page(1), 8), (page(1) + 1, 100), (page(1) - 4, 8)] {
         let copied = cpu.exchange((guest.domain, address), &mut vec![9; len], SEGMENT_TO_GUEST);
         assert_eq!(copied, Err(Error::Protected));
     }
+    // Intent is for the guest's stores and its devices' data, and for nothing else.
+    guest.intend(cpu, page(1));
     guest
         .execute(cpu, hypercall(CALL_VM_JOURNAL, LOG_OP_QUERY, page(1), size_of::<Query>() as u64));
     assert_eq!(guest.result(), Err(Error::Protected));
@@ -79,6 +79,26 @@ fn hypervisor_writes_no_protected_page_for_anyone() {
         assert_eq!(guest.script.take_events(), [Event::GENERAL_PROTECTION]);
     }
     assert_eq!(guest.get::<[u8; 4096]>(cpu, page(1)), committed);
+}
+
+#[test]
+fn device_writes_a_protected_page_only_with_intent_and_never_reaches_the_commit() {
+    let rig = Rig::new();
+    let cpu = &mut rig.cpu(0);
+    let [guest] = Guest::start(cpu);
+    (0..3).for_each(|n| _ = guest.store(cpu, page(n), 1));
+    guest.commit(cpu, &[0, 1, 2].map(|n| protect(n, page(n))), &[]).unwrap();
+    (0..2).for_each(|n| guest.intend(cpu, page(n)));
+
+    let mut fill = |byte, pages: usize| {
+        cpu.exchange((guest.domain, page(0)), &mut vec![byte; pages * 4096], SEGMENT_TO_GUEST)
+    };
+    assert_eq!(fill(8, 3), Err(Error::Protected));
+    assert_eq!(fill(9, 2), Ok(()));
+    assert_eq!([0, 1, 2].map(|n| guest.get::<u8>(cpu, page(n))), [9, 9, 1]);
+    cpu.stop(guest.domain);
+    let round = cpu.recover(guest.journal(), 0, 0).unwrap();
+    assert_eq!([0, 1, 2].map(|n| cpu.load(round.address + n * PAGE_SIZE).unwrap().1), [1; 3]);
 }
 
 #[test]

@@ -198,10 +198,10 @@ pub fn commit_binds_the_other_vcpu_too() {
     assert_eq!(guest.info().wild_writes[0].vcpu, 1);
 }
 
-pub fn dom0_cannot_copy_into_a_protected_page() {
+pub fn dom0_copies_into_a_protected_page_only_with_intent() {
     let mut guest = Guest::start(|| {
-        Fs::open(0).write_and_commit(1..2).unwrap();
-        with_intent(1..2, pause);
+        Fs::open(0).write_and_commit(1..3).unwrap();
+        with_intent(2..3, pause);
         assert_eq!(ram::pattern(page(2)), Some(50));
     });
     guest.run_to_pause();
@@ -226,5 +226,5 @@ pub fn dom0_cannot_copy_into_a_protected_page() {
     guest.copy_out(page(1), page(0), PAGE_SIZE).unwrap();
     assert_eq!(ram::pattern(page(0)), Some(1));
     guest.finish_and_crash();
-    guest.journal(0).replay(&[(1, 1)]);
+    guest.journal(0).replay(&[(1, 1), (2, 2)]);
 }

@@ -46,7 +46,7 @@ pub const TESTS: &[(&str, fn())] = list![
     commits::logged_wild_write_goes_on_and_spares_the_journal,
     commits::latest_wild_writes_are_kept,
     commits::commit_binds_the_other_vcpu_too,
-    commits::dom0_cannot_copy_into_a_protected_page,
+    commits::dom0_copies_into_a_protected_page_only_with_intent,
     recovery::journal_outlives_a_triple_fault,
     recovery::journal_outlives_a_destroy_and_the_reuse_of_the_guests_memory,
     recovery::commit_of_many_pages_is_replayed_in_several_rounds,

@@ -20,15 +20,17 @@ pub fn read_into_protected_pages(rogue: &mut Rogue, effort: u32) {
         let n = rogue.random.u64(..BLOCKS);
         let is_as_committed =
             |rogue: &Rogue| ram::pattern(page(n)) == Some(rogue.ledger.pattern(n));
-        // Intent covers only the guest's own CPUs. The read may start in the page before.
+        // The read may start in the page before.
         let (address, len) =
             (page(n) + rogue.random.u64(..PAGE_SIZE), rogue.random.u64(1..64) * 512);
         let address = if n > 0 && rogue.random.bool() { address - len + 1 } else { address };
-        with_intent(n..n + rogue.random.u64(..2), || {
-            assert!(!disk.request(Disk::READ, 0, address.max(page(0)), len), "at {address:#x}");
-        });
+        assert!(!disk.request(Disk::READ, 0, address.max(page(0)), len), "at {address:#x}");
         assert!(is_as_committed(rogue));
         refused += 1;
+
+        // With intent it lands.
+        with_intent(n..n + 1, || assert!(disk.request(Disk::READ, 0, page(n), PAGE_SIZE)));
+        assert_eq!(ram::pattern(page(n)), Some(on_disk));
 
         rogue.ledger.commit([].into_iter(), &[n]);
         ram::fill(page(n), new_pattern(&mut rogue.random));
