@@ -4,6 +4,8 @@
  * matters. Its files are in /sys/kernel/holdfast_fault:
  *
  * crash:      write "hang" or "triple-fault".
+ * late_store: write an address of your own to take a reference to its page, as
+ *             ptrace does. Then write 0 to scribble on that page and dirty it.
  * trap:       write "FUNCTION COUNT MICROSECONDS" to triple-fault that long
  *             after the COUNTth call of FUNCTION. For submit_bio, COUNT is in
  *             bytes written. It can be set once.
@@ -19,6 +21,7 @@
 #include <linux/io.h>
 #include <linux/kobject.h>
 #include <linux/kprobes.h>
+#include <linux/mm.h>
 #include <linux/module.h>
 #include <linux/namei.h>
 #include <linux/pagemap.h>
@@ -31,6 +34,7 @@
 
 static struct kobject *directory;
 static phys_addr_t last_target;
+static struct page *taken;
 
 static struct {
 	char function[64];
@@ -177,10 +181,30 @@ static ssize_t wild_write_show(struct kobject *kobj, struct kobj_attribute *attr
 	return sysfs_emit(text, "%#llx\n", last_target);
 }
 
+static ssize_t late_store_store(struct kobject *kobj, struct kobj_attribute *attr,
+				const char *text, size_t count)
+{
+	unsigned long address;
+	int err;
+
+	if (kstrtoul(text, 0, &address) || !address == !taken)
+		return -EINVAL;
+	if (address)
+		return get_user_pages_fast(address, 1, FOLL_WRITE, &taken) == 1 ? count : -EFAULT;
+	err = scribble(page_address(taken));
+	set_page_dirty_lock(taken);
+	put_page(taken);
+	taken = NULL;
+	return err ?: count;
+}
+
 static struct kobj_attribute crash = __ATTR_WO(crash);
 static struct kobj_attribute wild_write = __ATTR_RW_MODE(wild_write, 0600);
 static struct kobj_attribute trap = __ATTR_WO(trap);
-static struct attribute *fault_attrs[] = { &crash.attr, &trap.attr, &wild_write.attr, NULL };
+static struct kobj_attribute late_store = __ATTR_WO(late_store);
+static struct attribute *fault_attrs[] = {
+	&crash.attr, &late_store.attr, &trap.attr, &wild_write.attr, NULL
+};
 static const struct attribute_group fault_group = { .attrs = fault_attrs };
 
 static int __init fault_init(void)

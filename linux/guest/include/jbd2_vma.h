@@ -11,14 +11,13 @@
 /* j_flags: commits go to the hypervisor. Set by the first jbd2_vma_open(), for good. */
 #define JBD2_VMA	0x10000
 
-/* jbd2_inode.i_flags: a device may write the inode's pages behind jbd2's back. */
-#define JI_VMA_PINNED	BIT(16)
-
 enum {
 	/* The hypervisor has a tuple for this buffer. ext4 takes the first private bit. */
 	BH_VmaHeld = BH_JBDPrivateStart + 1,
 	/* Its page may be written outside a handle, so it is always committed by copy. */
 	BH_VmaCopy,
+	/* A file's page has write access: the next commit will see what is stored into it. */
+	BH_VmaOpen,
 	/* For dom0's log, until the next commit: HF_PROTECT_NEW and HF_PROTECT_IN_PLACE. */
 	BH_VmaNew,
 	BH_VmaInPlace,
@@ -26,6 +25,7 @@ enum {
 
 BUFFER_FNS(VmaHeld, vma_held)
 BUFFER_FNS(VmaCopy, vma_copy)
+BUFFER_FNS(VmaOpen, vma_open)
 BUFFER_FNS(VmaNew, vma_new)
 BUFFER_FNS(VmaInPlace, vma_in_place)
 

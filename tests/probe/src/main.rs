@@ -1,11 +1,12 @@
-//! Does in dom0 what the system tests cannot do from a shell. Whatever goes wrong is a panic.
+//! Does in dom0, or in a guest, what the system tests cannot do from a shell. Whatever goes
+//! wrong is a panic.
 
 mod copies;
+mod page_cache;
 mod recovery;
 
 use std::fs::File;
 use std::io::{BufRead, BufReader, Write};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::net::UnixStream;
 
@@ -13,7 +14,9 @@ use guest_abi::journal::Recover;
 use holdfast_driver::{Hypervisor, Window};
 
 const USAGE: &str = "usage: holdfast-probe copies | abandon-rounds DOMAIN DISK | ask SOCKET LINE
-  | recovery SEED STRIDE [SCENARIO...] | write-back FILE";
+  | recovery SEED STRIDE [SCENARIO...] | write-back FILE | shift DIRECTORY | write-pinned FILE MIB
+  | read-direct FILE DISK | read-direct-beside-streams DIRECTORY DISK MIB
+  | store-late DIRECTORY | zero-and-write FILE";
 
 fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -24,7 +27,15 @@ fn main() {
         ["recovery", seed, stride, ref scenarios @ ..] => {
             recovery::run(seed.parse().unwrap(), stride.parse().unwrap(), scenarios);
         }
-        ["write-back", file] => start_write_back(file),
+        ["write-back", file] => page_cache::start_write_back(file),
+        ["shift", directory] => page_cache::shift(directory),
+        ["write-pinned", file, size] => page_cache::write_pinned(file, size.parse().unwrap()),
+        ["store-late", directory] => page_cache::store_late(directory),
+        ["zero-and-write", file] => page_cache::zero_and_write(file),
+        ["read-direct", file, disk] => page_cache::read_direct(file, disk),
+        ["read-direct-beside-streams", directory, disk, size] => {
+            page_cache::read_direct_beside_streams(directory, disk, size.parse().unwrap());
+        }
         _ => panic!("{USAGE}"),
     }
 }
@@ -51,13 +62,4 @@ fn ask(socket: &str, line: &str) {
     let mut stream = UnixStream::connect(socket).unwrap();
     writeln!(stream, "{line}").unwrap();
     println!("{}", BufReader::new(stream).lines().next().unwrap().unwrap());
-}
-
-/// Starts to write a file's pages, and nothing else, and does not wait. This one is for a guest.
-fn start_write_back(path: &str) {
-    let file = File::open(path).unwrap();
-    // SAFETY: This touches no memory.
-    let result =
-        unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, libc::SYNC_FILE_RANGE_WRITE) };
-    assert_eq!(result, 0);
 }

@@ -2,6 +2,7 @@
 
 mod crash;
 mod mount;
+mod page_cache;
 mod parallel;
 mod pressure;
 mod traffic;

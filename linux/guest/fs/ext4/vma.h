@@ -11,6 +11,8 @@
 #define EXT4_MOUNT2_DATA_VMA	0x40000000
 /* What "data=vma" parses to: not one of the EXT4_MOUNT_DATA_FLAGS. */
 #define EXT4_DATA_VMA		1
+/* An inode's state, above ext4's own: a store may have reached a page after its commit. */
+#define EXT4_STATE_VMA_LATE_STORE 31
 
 static inline bool ext4_is_vma(struct super_block *sb)
 {
@@ -46,6 +48,22 @@ static inline bool ext4_vma_forbids_discard(struct super_block *sb)
 	return ext4_is_vma(sb) && (!journal || is_journal_aborted(journal));
 }
 
+/*
+ * A zeroed range is an unwritten extent, which a later write may zero on the
+ * disk. That must not happen to blocks that the last commit still has data in.
+ */
+static inline int ext4_vma_after_zero_range(struct inode *inode)
+{
+	return ext4_is_vma(inode->i_sb) ? jbd2_vma_commit(EXT4_SB(inode->i_sb)->s_journal) : 0;
+}
+
+/* tune2fs writes the superblock's backups through the device, also while it is mounted. */
+static inline void ext4_vma_before_backup_super(struct super_block *sb, struct buffer_head *bh)
+{
+	if (ext4_vma_active(sb))
+		jbd2_vma_allow_writes(EXT4_SB(sb)->s_journal, bh);
+}
+
 /* vma_mount.c */
 bool ext4_vma_falls_back(void);
 int ext4_vma_check(struct super_block *sb);
@@ -58,8 +76,15 @@ bool ext4_vma_forbids_resize(struct super_block *sb);
 bool ext4_vma_forbids_new_groups(struct super_block *sb, int credits);
 bool ext4_vma_forbids_encryption(struct super_block *sb);
 
-/* vma_pages.c */
+/* vma_fsync.c */
+void ext4_vma_after_write_access(handle_t *handle, struct super_block *sb, struct buffer_head *bh);
+void ext4_vma_before_write_fault(struct inode *inode, struct buffer_head *bh);
+void ext4_vma_before_dirty(struct inode *inode, struct folio *folio);
 int ext4_vma_fsync(struct file *file, loff_t start, loff_t end);
+
+/* vma_pages.c */
+void ext4_vma_before_restart(handle_t *handle, int credits, struct ext4_io_submit *io);
+bool ext4_vma_link_lacks_nul(struct inode *inode, struct buffer_head *bh);
 void ext4_vma_before_truncate(struct inode *inode, loff_t edge);
 int ext4_vma_before_collapse(struct inode *inode, loff_t start, loff_t end);
 bool ext4_vma_must_zero_tail(struct folio *folio, size_t from);

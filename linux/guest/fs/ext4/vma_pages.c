@@ -1,26 +1,33 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Where the page cache meets data=vma: fsync, writes to pages that jbd2 is not
- * asked about, reclaim and swap.
+ * Where the page cache meets data=vma: writeback, stores that ext4 and mm make
+ * without write access, reclaim and swap.
  */
 
 #include <linux/pagemap.h>
 #include "ext4_jbd2.h"
 
-/* A commit, and at the level "logged" a wait for dom0's log. It waits for no write home. */
-int ext4_vma_fsync(struct file *file, loff_t start, loff_t end)
+/*
+ * A handle that lacks credits is restarted, and waits for a commit. If that
+ * commit must make room, it waits for the pages that writeback has in its bio.
+ */
+void ext4_vma_before_restart(handle_t *handle, int credits, struct ext4_io_submit *io)
 {
-	struct inode *inode = file->f_mapping->host;
-	struct jbd2_inode *jinode = READ_ONCE(EXT4_I(inode)->jinode);
+	if (ext4_handle_valid(handle) && !is_handle_aborted(handle) &&
+	    (handle->h_transaction->t_journal->j_flags & JBD2_VMA) &&
+	    jbd2_handle_buffer_credits(handle) < credits)
+		ext4_io_submit(io);
+}
 
-	/* Only writeback finds the pages that a device has written, and journals them. */
-	if (jinode && (READ_ONCE(jinode->i_flags) & JI_VMA_PINNED)) {
-		int err = file_write_and_wait_range(file, start, end);
-
-		if (err)
-			return err;
-	}
-	return jbd2_vma_commit(EXT4_JOURNAL(inode)) ?: jbd2_vma_sync(EXT4_JOURNAL(inode));
+/*
+ * Reading a link stores a NUL after it, though a block that ext4 has committed
+ * has one there already. A walk under RCU may not trust the answer enough to
+ * store: the link can be deleted meanwhile, which sets its size to 0.
+ */
+bool ext4_vma_link_lacks_nul(struct inode *inode, struct buffer_head *bh)
+{
+	return ext4_is_vma(inode->i_sb) &&
+	       bh->b_data[min_t(u64, inode->i_size, bh->b_size - 1)];
 }
 
 static void allow_writes(struct folio *folio)

@@ -234,7 +234,6 @@ static ssize_t write_in_one_handle(struct chunk *chunk, struct iov_iter *data)
 	if (IS_ERR(handle))
 		return PTR_ERR(handle);
 	done = fill_folios(handle, chunk, data, &short_by);
-	EXT4_I(inode)->i_datasync_tid = handle->h_transaction->t_tid;
 	if (done && old_size < chunk->pos)
 		err = ext4_zero_partial_blocks(handle, inode, old_size, chunk->pos - old_size);
 	if (EXT4_I(inode)->i_disksize != old_disksize)

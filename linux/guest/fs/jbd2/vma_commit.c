@@ -59,6 +59,7 @@ static void unfile_unused(struct jbd2_vma *vma, struct journal_head **list)
 	while ((jh = grab_first(&vma->journal, list))) {
 		if (!buffer_vma_copy(jh2bh(jh)) && !is_journal_aborted(&vma->journal))
 			holdfast_clear_intent(jh2bh(jh)->b_page);
+		clear_buffer_vma_open(jh2bh(jh));
 		unfile(&vma->journal, jh);
 	}
 }
@@ -79,45 +80,41 @@ static int gather(struct jbd2_vma *vma, transaction_t *transaction)
 	return count;
 }
 
-/*
- * Makes the next store through a mapping fault, so that it joins the next
- * transaction. Whoever got at the page through the mapping, a device or the
- * kernel, may still write it: it cannot be protected. Returns whether a device may.
- */
-static bool revoke_mappings(struct buffer_head *bh)
+/* Makes the next store through a mapping fault, so that it joins the next transaction. */
+static void revoke_mappings(struct folio *folio)
 {
-	struct folio *folio = bh->b_folio;
-	bool pinned;
-
 	/* A write fault closes its handle, maps the page, and only then unlocks it. */
 	folio_lock(folio);
 	folio_mkclean(folio);
-	pinned = folio_maybe_dma_pinned(folio);
-	if (pinned || folio_mapped(folio))
-		set_buffer_vma_copy(bh);
+	/*
+	 * Dirtying a pinned page has ext4 journal it again at its next writeback.
+	 * Whoever unpins it does not see to that, if it is dirty already.
+	 */
+	if (folio_maybe_dma_pinned(folio) && folio->mapping &&
+	    S_ISREG(folio->mapping->host->i_mode))
+		folio_mark_dirty(folio);
 	folio_unlock(folio);
-	return pinned;
 }
 
-/* Brings the buffers to their final content. Returns whether a device may write any. */
-static bool settle(struct jbd2_vma *vma, transaction_t *transaction, int count)
+/* Brings the buffers to their final content. */
+static void settle(struct jbd2_vma *vma, transaction_t *transaction, int count)
 {
-	/* ext4 lists an inode when one of its pages takes a write fault. */
+	/* When a page takes a write fault, ext4 lists its inode and has it committed by copy. */
 	bool any_mapped = !list_empty(&transaction->t_inode_list);
-	bool any_pinned = false;
 
 	for (int i = 0; i < count; i++) {
 		struct journal_head *jh = vma->buffers[i];
+		struct buffer_head *bh = jh2bh(jh);
 
-		jbd2_buffer_frozen_trigger(jh, jh2bh(jh)->b_data, jh->b_triggers);
-		if (any_mapped)
-			any_pinned |= revoke_mappings(jh2bh(jh));
+		jbd2_buffer_frozen_trigger(jh, bh->b_data, jh->b_triggers);
+		if (any_mapped && buffer_vma_copy(bh))
+			revoke_mappings(bh->b_folio);
+		clear_buffer_vma_open(bh);
 		cond_resched();
 	}
-	return any_pinned;
 }
 
-static void unlist_inodes(journal_t *journal, transaction_t *transaction, bool pinned)
+static void unlist_inodes(journal_t *journal, transaction_t *transaction)
 {
 	struct jbd2_inode *inode, *next;
 
@@ -127,8 +124,6 @@ static void unlist_inodes(journal_t *journal, transaction_t *transaction, bool p
 		inode->i_transaction = NULL;
 		inode->i_dirty_start = 0;
 		inode->i_dirty_end = 0;
-		if (pinned)
-			inode->i_flags |= JI_VMA_PINNED;
 	}
 }
 
@@ -182,7 +177,6 @@ static void finish_transaction(journal_t *journal, transaction_t *transaction, i
 static void commit_transaction(struct jbd2_vma *vma, transaction_t *transaction)
 {
 	journal_t *journal = &vma->journal;
-	bool pinned;
 	int count;
 
 	jbd2_vma_keep_pace(vma);
@@ -194,10 +188,10 @@ static void commit_transaction(struct jbd2_vma *vma, transaction_t *transaction)
 		unfile_unused(vma, &transaction->t_buffers);
 		count = 0;
 	}
-	pinned = settle(vma, transaction, count);
+	settle(vma, transaction, count);
 	record(vma, transaction, count);
 	vma->last_count = count;
-	unlist_inodes(journal, transaction, pinned);
+	unlist_inodes(journal, transaction);
 
 	/* The blocks that the transaction freed may now be reused or discarded. */
 	if (journal->j_commit_callback)
