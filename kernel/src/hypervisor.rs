@@ -2,7 +2,7 @@
 
 use crate::CpuId;
 use crate::costs::Meters;
-use crate::dom0::Dom0;
+use crate::dom0::{Dom0, View};
 use crate::domains::Domains;
 use crate::frames::Pool;
 use crate::vendor::{Host, Vendor};
@@ -39,6 +39,10 @@ pub(crate) struct Cpu {
     pub id: CpuId,
     /// dom0's vCPU, which never runs elsewhere.
     pub dom0: crate::vcpu::Vcpu,
+    /// The view with which dom0 last ran here. `None` before its first run.
+    pub view: Option<View>,
+    /// The view for its next run.
+    pub next_view: View,
     /// The guest vCPU whose translations this CPU's TLB may hold. All guests share one TLB tag.
     pub last_guest: Option<(crate::DomainId, usize)>,
 }

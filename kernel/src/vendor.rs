@@ -106,6 +106,16 @@ pub trait Processor: Send {
 
     fn reset(&mut self, start: StartMode);
 
+    /// Gives one of dom0's vCPUs the nested table at `root`. Its next entry must flush the TLB.
+    ///
+    /// With `exits_to_wait`, it exits at each instruction by which a CPU can be parked: `hlt`,
+    /// `pause`, `mwait` (as [`Exit::Handled`]) and port I/O, which enters ACPI's sleep states.
+    ///
+    /// # Safety
+    ///
+    /// As for [`Vendor::new_processor`].
+    unsafe fn switch_table(&mut self, root: MachineFrame, exits_to_wait: bool);
+
     /// Runs the vCPU until it exits. Also returns the event whose delivery the exit cut short.
     fn run(&mut self, entry: Entry) -> (Exit, Option<Event>);
 

@@ -95,6 +95,7 @@ impl Lab {
             skips_idle_time: false,
             memory_disks: &[],
             cpus: run.cpus,
+            threads: 1,
             memory_mb: run.memory_mb,
             boot,
             disks,

@@ -37,6 +37,10 @@ pub struct HostOptions {
     pub platform: Platform,
     pub loader: Loader,
     pub cpus: u32,
+    /// How many of them share a core.
+    pub threads: u32,
+    /// More for the command line of dom0's Linux.
+    pub dom0_cmdline: String,
     /// All its RAM. By default, enough for dom0 and the guests.
     pub memory_mb: Option<u64>,
     /// By default, enough for what dom0 is given to hold.
@@ -83,6 +87,8 @@ impl Default for HostOptions {
             platform: Platform::emulated(Cpu::Amd),
             loader: Loader::Direct,
             cpus: 1,
+            threads: 1,
+            dom0_cmdline: String::new(),
             memory_mb: None,
             dom0_mb: None,
             dom0_extra_mb: 0,
@@ -162,6 +168,7 @@ impl Session<'_> {
             skips_idle_time: self.host.skips_idle_time,
             memory_disks: &self.host.memory_disks,
             cpus: self.host.cpus,
+            threads: self.host.threads,
             memory_mb: self.host.memory_mb.unwrap_or(needed_mb),
             boot,
             disks: if self.host.disk_servers.is_empty() {
@@ -199,6 +206,9 @@ impl Session<'_> {
         let other = self.host.other_hypervisor.as_ref();
         let link = other.map_or(self.host.devices().link, |it| &it.link);
         let mut cmdline = format!("{cmdline} LINK={link}");
+        if !self.host.dom0_cmdline.is_empty() {
+            cmdline = format!("{cmdline} {}", self.host.dom0_cmdline);
+        }
         if !self.host.hypervisor {
             cmdline += " NO_HYPERVISOR=1 GUEST=0";
         }

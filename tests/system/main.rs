@@ -12,6 +12,7 @@ mod life;
 mod many;
 mod misbehaviour;
 mod package;
+mod parked_cpus;
 mod programs;
 mod recovery;
 mod tiny;

@@ -13,9 +13,11 @@ use crate::ram::Span;
 use crate::ranges::RangeSet;
 use crate::{GuestFrame, MachineFrame};
 use core::ops::Range;
+use core::sync::atomic::AtomicU32;
 use guest_abi::{Error, PAGE_SIZE};
-use spin::Mutex;
+use spin::{Mutex, MutexGuard};
 use tlb::Dom0Tlb;
+pub(crate) use tlb::View;
 pub(crate) use window::Window;
 
 /// How the machine's addresses are shared out.
@@ -31,9 +33,11 @@ pub struct Layout {
 pub struct Dom0 {
     machine: Machine,
     layout: Layout,
-    table: Mutex<NestedTable>,
+    /// One for each [`View`]. They differ only in the window.
+    tables: [Mutex<NestedTable>; 2],
     pub(crate) window: Mutex<Window>,
-    pub(crate) tlb: Dom0Tlb,
+    tlb: Dom0Tlb,
+    pub(crate) started_cpus: AtomicU32,
 }
 
 impl Dom0 {
@@ -41,10 +45,13 @@ impl Dom0 {
     ///
     /// `layout.ram` must be RAM, and `layout.hidden` must cover all the hypervisor's memory.
     pub unsafe fn new(machine: Machine, layout: Layout) -> Result<Self, Error> {
-        let mut table = NestedTable::new(machine.pool)?;
-        let window = Window::new(machine, &mut table, layout.window.start)?;
-        let (table, window) = (Mutex::new(table), Mutex::new(window));
-        let dom0 = Self { machine, layout, table, window, tlb: Dom0Tlb::new() };
+        let tables = [NestedTable::new(machine.pool)?, NestedTable::new(machine.pool)?];
+        let tables = tables.map(Mutex::new);
+        let with_window = &tables[View::WithWindow as usize];
+        let window =
+            Mutex::new(Window::new(machine, &mut with_window.lock(), layout.window.start)?);
+        let (tlb, started_cpus) = (Dom0Tlb::new(), AtomicU32::new(0));
+        let dom0 = Self { machine, layout, tables, window, tlb, started_cpus };
         // Devices are mapped when dom0 first touches them, wherever they are.
         for range in dom0.layout.ram.iter() {
             let mut address = range.start;
@@ -69,11 +76,16 @@ impl Dom0 {
         let sizes = [PageSize::Huge, PageSize::Large, PageSize::Small];
         let (page, size, bits) = sizes.into_iter().find_map(candidate).ok_or(Error::BadAddress)?;
         let first = page.start / PAGE_SIZE;
-        let mut table = self.table.lock();
-        if table.translate(GuestFrame(first)).is_none() {
-            table.map(GuestFrame(first), MachineFrame(first), size, bits)?;
+        for mut table in self.tables.iter().map(Mutex::lock) {
+            if table.translate(GuestFrame(first)).is_none() {
+                table.map(GuestFrame(first), MachineFrame(first), size, bits)?;
+            }
         }
         Ok(page)
+    }
+
+    fn table(&self, view: View) -> MutexGuard<'_, NestedTable> {
+        self.tables[view as usize].lock()
     }
 
     pub(crate) fn window_range(&self) -> Range<u64> {

@@ -6,7 +6,7 @@
 //! the pool's, and the ones that they replaced are freed. No page is copied.
 
 use super::Dom0;
-use super::tlb::Generation;
+use super::tlb::{Generation, View};
 use crate::domain::Domain;
 use crate::frames::Owner;
 use crate::guest::frames::GuestFrames;
@@ -131,7 +131,7 @@ impl Dom0 {
     }
 
     fn show(&self, first_page: u64, frames: impl Iterator<Item = MachineFrame>) -> Generation {
-        let mut table = self.table.lock();
+        let mut table = self.table(View::WithWindow);
         (first_page..).zip(frames).for_each(|(page, frame)| table.remap(GuestFrame(page), frame));
         self.tlb.advance()
     }

@@ -9,6 +9,7 @@ use crate::hypervisor::{Cpu, Hypervisor};
 use crate::log_ring::LOG;
 use crate::vendor::StartMode;
 use alloc::sync::Arc;
+use core::sync::atomic::Ordering::SeqCst;
 use guest_abi::control::*;
 use guest_abi::vcpu::Start;
 use guest_abi::{Error, PAGE_SIZE};
@@ -53,7 +54,7 @@ fn host_info(hypervisor: &Hypervisor, info: &mut HostInfo) -> Result<(), Error> 
     let (pool, window) = (hypervisor.machine.pool, hypervisor.dom0.window_range());
     *info = HostInfo {
         vendor: hypervisor.machine.vendor.abi_number(),
-        cpus: hypervisor.dom0.tlb.started_cpus() as u32,
+        cpus: hypervisor.dom0.started_cpus.load(SeqCst),
         total_frames: pool.total_frames(),
         free_frames: pool.available_frames(),
         heap_bytes: crate::hardware::heap::HEAP.used_bytes(),

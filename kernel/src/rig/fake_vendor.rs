@@ -58,6 +58,10 @@ pub struct State {
     pub exits: u64,
     pub flushes: u64,
     pub busy: bool,
+    /// An instruction that waits would exit.
+    pub exits_to_wait: bool,
+    /// The CPU of its last run, and the table that it ran with.
+    ran_with: Option<(usize, Role, MachineFrame)>,
     /// The first instruction has exited. An exception's handler skips it.
     unfinished: bool,
 }
@@ -109,6 +113,13 @@ impl FakeVendor {
     pub fn new(ram: Ram, host: &'static FakeHost) -> Self {
         let (tlbs, new_scripts, small_pages_only) = Default::default();
         Self { ram, host, tlbs, new_scripts, small_pages_only }
+    }
+
+    /// Whether a vCPU's TLB has `address`, or could fetch it, even speculatively, with no exit.
+    pub fn can_reach(&self, vcpu: &Script, address: u64) -> bool {
+        let (cpu, role, root) = vcpu.state().ran_with.expect("the vCPU has run");
+        self.tlbs[cpu].lock().unwrap().contains_key(&(role.tlb_tag(), address >> 12))
+            || walk(self.ram, root, address).is_some()
     }
 }
 
@@ -304,6 +315,10 @@ impl Processor for FakeProcessor {
         (state.started_in, state.code_bits) = (Some(start), 64);
     }
 
+    unsafe fn switch_table(&mut self, root: MachineFrame, exits_to_wait: bool) {
+        (self.root, self.script.state().exits_to_wait) = (root, exits_to_wait);
+    }
+
     fn run(&mut self, entry: Entry) -> (Exit, Option<Event>) {
         if entry.flush_tlb {
             self.vendor.tlbs[self.cpu()]
@@ -317,6 +332,7 @@ impl Processor for FakeProcessor {
         let mut state = self.script.state();
         (state.last_entry, state.general) = (entry, self.general);
         state.in_interrupt_shadow = false;
+        state.ran_with = Some((self.cpu(), self.role, self.root));
         state.flushes += u64::from(entry.flush_tlb);
         drop(state);
 

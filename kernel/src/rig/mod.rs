@@ -140,6 +140,18 @@ impl Dom0Cpu<'_> {
         self.script.state().loaded.take()
     }
 
+    /// Executes an instruction that waits, such as `hlt`. Returns whether that caused `exit`.
+    pub fn wait(&mut self, exit: Exit) -> bool {
+        let exits = self.script.state().exits_to_wait;
+        if exits {
+            self.script.push(Instruction::Trap(exit, [0; 16]));
+            self.rig.hypervisor.step_dom0(&mut self.cpu);
+            self.script.state().program.clear();
+            self.finish_program();
+        }
+        exits
+    }
+
     /// Where this CPU puts its hypercalls' structs.
     pub fn mailbox(&self) -> u64 {
         0x1_0000 * (1 + self.cpu.id.0 as u64)

@@ -2,7 +2,8 @@
 
 use super::fake_vendor::Instruction;
 use super::guest::{Guest, page, protect};
-use super::rig::{Rig, WINDOW};
+use super::rig::{Dom0Cpu, Rig, WINDOW};
+use crate::vendor::Exit;
 use guest_abi::Error;
 use guest_abi::journal::{CLEANUP_DISCARD, RECOVER_ACKNOWLEDGE, RECOVER_PAUSE};
 use guest_abi::vcpu::{EXIT_WILD_WRITE, EXIT_YIELD};
@@ -96,39 +97,87 @@ fn nothing_is_flushed_while_no_right_is_taken_away() {
 fn round_is_not_acknowledged_while_a_cpu_can_reach_the_frames_that_it_frees() {
     let rig = Rig::new();
     let (cpu0, cpu1) = (&mut rig.cpu(0), &mut rig.cpu(1));
-    let [guest] = Guest::start(cpu0);
-    guest.store(cpu0, page(0), 42);
-    guest.commit(cpu0, &[protect(7, page(0))], &[]).unwrap();
-    cpu0.stop(guest.domain);
+    let journal = crashed(cpu0);
     cpu0.load(WINDOW.start);
     cpu1.load(WINDOW.start);
 
-    let round = cpu0.recover(guest.journal(), 0, 0).unwrap();
+    let round = cpu0.recover(journal, 0, 0).unwrap();
     assert_eq!(round.address, WINDOW.start);
     assert_eq!(cpu0.load(round.address).unwrap().1, 42);
-    let acknowledged = cpu0.recover(guest.journal(), RECOVER_ACKNOWLEDGE, round.round);
+    let acknowledged = cpu0.recover(journal, RECOVER_ACKNOWLEDGE, round.round);
     assert_eq!(acknowledged, Err(Error::StaleTlb));
 
     cpu1.visit_hypervisor();
     assert_eq!(cpu1.load(round.address).unwrap().1, 42);
-    assert_eq!(cpu0.recover(guest.journal(), RECOVER_ACKNOWLEDGE, round.round).unwrap().count, 0);
+    assert_eq!(cpu0.recover(journal, RECOVER_ACKNOWLEDGE, round.round).unwrap().count, 0);
 }
 
 #[test]
 fn journal_is_not_discarded_while_a_cpu_can_reach_its_paused_round() {
     let rig = Rig::new();
     let (cpu0, cpu1) = (&mut rig.cpu(0), &mut rig.cpu(1));
-    let [guest] = Guest::start(cpu0);
-    guest.store(cpu0, page(0), 42);
-    guest.commit(cpu0, &[protect(7, page(0))], &[]).unwrap();
-    cpu0.stop(guest.domain);
-    let round = cpu0.recover(guest.journal(), 0, 0).unwrap();
+    let journal = crashed(cpu0);
+    let round = cpu0.recover(journal, 0, 0).unwrap();
     cpu1.visit_hypervisor();
     assert_eq!(cpu1.load(round.address).unwrap().1, 42);
 
-    cpu0.recover(guest.journal(), RECOVER_PAUSE, 0).unwrap();
-    assert_eq!(cpu0.clean_up(guest.journal(), CLEANUP_DISCARD), Err(Error::StaleTlb));
+    cpu0.recover(journal, RECOVER_PAUSE, 0).unwrap();
+    assert_eq!(cpu0.clean_up(journal, CLEANUP_DISCARD), Err(Error::StaleTlb));
     cpu1.visit_hypervisor();
     assert_eq!(cpu1.load(round.address), Some((round.address, 0)));
-    assert_eq!(cpu0.clean_up(guest.journal(), CLEANUP_DISCARD), Ok(()));
+    assert_eq!(cpu0.clean_up(journal, CLEANUP_DISCARD), Ok(()));
+}
+
+/// A stopped guest whose journal has one block, of 42.
+fn crashed(cpu: &mut Dom0Cpu<'_>) -> (u32, u32) {
+    let [guest] = Guest::start(cpu);
+    guest.store(cpu, page(0), 42);
+    guest.commit(cpu, &[protect(7, page(0))], &[]).unwrap();
+    cpu.stop(guest.domain);
+    guest.journal()
+}
+
+#[test]
+fn replay_does_not_wait_for_a_cpu_that_never_read_the_window() {
+    let rig = Rig::new();
+    let (cpu0, parked) = (&mut rig.cpu(0), &mut rig.cpu(1));
+    let (replayed, discarded) = (crashed(cpu0), crashed(cpu0));
+
+    let round = cpu0.recover(replayed, 0, 0).unwrap();
+    assert!(!rig.vendor.can_reach(&parked.script, round.address));
+    assert_eq!(cpu0.recover(replayed, RECOVER_ACKNOWLEDGE, round.round).unwrap().count, 0);
+    cpu0.recover(discarded, 0, 0).unwrap();
+    cpu0.recover(discarded, RECOVER_PAUSE, 0).unwrap();
+    assert_eq!(cpu0.clean_up(discarded, CLEANUP_DISCARD), Ok(()));
+}
+
+#[test]
+fn cpu_that_is_parked_gives_the_window_up_and_sees_it_afresh_when_it_is_back() {
+    let port = Exit::Port { port: 0x414, size: 1, write: false, string: false };
+    for wait in [Exit::Halt, Exit::Spinning, Exit::Handled, port] {
+        let rig = Rig::new();
+        let (cpu0, cpu1) = (&mut rig.cpu(0), &mut rig.cpu(1));
+        let journal = crashed(cpu0);
+        assert_eq!(cpu1.load(WINDOW.start), Some((WINDOW.start, 0)));
+        let round = cpu0.recover(journal, 0, 0).unwrap();
+        let mut acknowledge = || cpu0.recover(journal, RECOVER_ACKNOWLEDGE, round.round);
+        assert_eq!(acknowledge(), Err(Error::StaleTlb));
+
+        cpu1.wait(wait);
+        assert!(!rig.vendor.can_reach(&cpu1.script, WINDOW.start), "{wait:?}");
+        assert_eq!(acknowledge().unwrap().count, 0, "{wait:?}");
+        assert_eq!(cpu1.load(WINDOW.start).unwrap().1, 42, "{wait:?}");
+    }
+}
+
+#[test]
+fn waiting_costs_dom0_no_exit_and_no_flush_once_it_has_left_the_window() {
+    let rig = Rig::new();
+    let cpu = &mut rig.cpu(0);
+    cpu.load(WINDOW.start);
+    assert!(cpu.wait(Exit::Halt));
+    let flushes = cpu.script.state().flushes;
+    assert!(!cpu.wait(Exit::Halt));
+    cpu.visit_hypervisor();
+    assert_eq!(cpu.script.state().flushes, flushes);
 }

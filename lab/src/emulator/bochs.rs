@@ -56,7 +56,8 @@ pub fn command(machine: &Machine, directory: &Path) -> Result<Command> {
         ["vmx"] => "p4_prescott_celeron_336",
         other => bail!("Bochs has no processor without {other:?}"),
     };
-    let Machine { cpus, memory_mb, .. } = *machine;
+    let Machine { cpus, threads, memory_mb, .. } = *machine;
+    let count = format!("{}:1:{threads}", cpus / threads);
     let resident_mb = memory_mb.min(MAX_RESIDENT_MB);
     // Errors are what the processor thinks of a bad VMCS, but also of many an ordinary exit.
     let errors = if machine.verbose { "report" } else { "ignore" };
@@ -79,7 +80,7 @@ log: -
 panic: action=fatal
 error: action={errors}
 info: action=ignore, pc_system=report
-cpu: model={model}, count={cpus}, ips={INSTRUCTIONS_PER_SECOND}, ignore_bad_msrs={lenient}, msrs=msrs
+cpu: model={model}, count={count}, ips={INSTRUCTIONS_PER_SECOND}, ignore_bad_msrs={lenient}, msrs=msrs
 clock: sync={sync}, time0=utc
 memory: guest={memory_mb}, host={resident_mb}
 romimage: file=/usr/share/bochs/BIOS-bochs-latest, options=fastboot

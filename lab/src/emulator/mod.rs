@@ -55,6 +55,11 @@ impl HostOptions {
     pub(crate) fn check(&self, disks: &[PathBuf]) -> Result<()> {
         let (count, most) = (disks.len(), self.devices().max_disks);
         ensure!(count <= most, "{count} disks are too many: this emulator has room for {most}");
+        let Self { cpus, threads, .. } = *self;
+        ensure!(
+            cpus.is_multiple_of(threads),
+            "--cpus {cpus} counts threads, so it must be a multiple of --threads {threads}"
+        );
         disk::check_all(disks)?;
         match self.platform.is_bochs() {
             true => bochs::check(self.loader, self.gdb.is_some(), disks),
@@ -113,6 +118,8 @@ pub struct Machine<'a> {
     pub skips_idle_time: bool,
     pub memory_disks: &'a [PathBuf],
     pub cpus: u32,
+    /// How many of them share a core.
+    pub threads: u32,
     pub memory_mb: u64,
     pub boot: Boot,
     pub disks: &'a [PathBuf],

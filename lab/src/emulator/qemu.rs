@@ -38,7 +38,8 @@ pub fn command(machine: &Machine, directory: &Path) -> Result<Command> {
             if machine.skips_idle_time { "shift=0,sleep=off" } else { "shift=0" },
         ]);
     }
-    qemu.args(["-smp", &machine.cpus.to_string(), "-m", &machine.memory_mb.to_string()]);
+    let cpus = format!("{},threads={}", machine.cpus, machine.threads);
+    qemu.args(["-smp", &cpus, "-m", &machine.memory_mb.to_string()]);
     qemu.args(["-device", "isa-debug-exit,iobase=0xf4,iosize=4"]);
 
     qemu.args(["-serial", &format!("file:logs/{HYPERVISOR_LOG}")]);

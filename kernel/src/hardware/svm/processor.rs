@@ -39,6 +39,7 @@ const GUEST_EXITS: &[u64] = &[
     exit::XSETBV,
     exit::RDPRU,
 ];
+const WAITING_EXITS: &[u64] = &[exit::HLT, exit::PAUSE, exit::MWAIT, exit::IOIO];
 /// A guest can make #DB or #AC raise itself without end, with no interrupt let in between.
 const GUEST_EXCEPTION_EXITS: &[u64] =
     &[exit::DEBUG_EXCEPTION, exit::ALIGNMENT_CHECK, exit::MACHINE_CHECK];
@@ -121,6 +122,7 @@ impl SvmProcessor {
             exit::ALIGNMENT_CHECK => Exit::Exception(Event::ALIGNMENT_CHECK),
             exit::MACHINE_CHECK => Exit::MachineCheck,
             exit::RDPMC => Exit::Exception(Event::GENERAL_PROTECTION),
+            exit::MWAIT if self.role == Role::Dom0 => Exit::Handled,
             exit::MONITOR | exit::MWAIT | exit::RDPRU => Exit::Exception(Event::INVALID_OPCODE),
             code if SVM_INSTRUCTIONS.contains(&code) => Exit::Exception(Event::INVALID_OPCODE),
             exit::SHUTDOWN => Exit::TripleFault,
@@ -190,6 +192,11 @@ impl Processor for SvmProcessor {
         self.jump(start.rip, start_state::RFLAGS_AT_RESET);
         // SAFETY: as in `load`.
         unsafe { asm!("vmload rax", in("rax") self.vmcb.address(), options(nostack)) }
+    }
+
+    unsafe fn switch_table(&mut self, root: MachineFrame, exits_to_wait: bool) {
+        self.vmcb.nested_cr3 = root.0 * PAGE_SIZE;
+        WAITING_EXITS.iter().for_each(|&code| self.vmcb.set_intercept(code, exits_to_wait));
     }
 
     fn run(&mut self, entry: Entry) -> (Exit, Option<Event>) {

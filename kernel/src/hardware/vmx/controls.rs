@@ -35,6 +35,7 @@ bitflags! {
         const ALL_IO_EXITS = 1 << 24;
         const MSR_BITMAP = 1 << 28;
         const MONITOR_EXITS = 1 << 29;
+        const PAUSE_EXITS = 1 << 30;
         const SECONDARY = 1 << 31;
     }
 
@@ -73,6 +74,12 @@ bitflags! {
     }
 }
 
+impl Primary {
+    /// The instructions by which a CPU can be parked.
+    pub const WAITING_EXITS: Self =
+        Self::HLT_EXITS.union(Self::PAUSE_EXITS).union(Self::MWAIT_EXITS).union(Self::ALL_IO_EXITS);
+}
+
 /// The five control fields of one kind of vCPU.
 #[derive(Clone, Copy)]
 pub struct Controls {
@@ -108,9 +115,14 @@ impl Controls {
             possible.then_some(needed | capability as u32).ok_or(TOO_OLD)
         };
         let windows = Primary::INTERRUPT_WINDOW | Primary::NMI_WINDOW;
+        let at_times = windows | Primary::WAITING_EXITS;
         // Guests own no port and no counter, so every such access exits.
         let (mut pin, primary, unwanted) = match role {
-            Role::Guest => (Pin::all(), !windows, Secondary::XSAVES | Secondary::USER_WAIT),
+            Role::Guest => (
+                Pin::all(),
+                !(windows | Primary::PAUSE_EXITS),
+                Secondary::XSAVES | Secondary::USER_WAIT,
+            ),
             Role::Dom0 => (
                 Pin::NMI_EXITS | Pin::VIRTUAL_NMIS,
                 Primary::MSR_BITMAP | Primary::SECONDARY,
@@ -123,7 +135,7 @@ impl Controls {
         Ok(Self {
             timer_shift: pin.contains(Pin::PREEMPTION_TIMER).then(|| read(MSR_MISC) as u32 & 0x1f),
             pin: settle(0, pin.bits(), 0)?,
-            primary: settle(1, primary.bits(), windows.bits())?,
+            primary: settle(1, primary.bits(), at_times.bits())?,
             secondary: offered - unwanted,
             on_exit: settle(2, OnExit::all().bits(), 0)?,
             on_entry: settle(3, (!OnEntry::LONG_MODE).bits(), OnEntry::LONG_MODE.bits())?,

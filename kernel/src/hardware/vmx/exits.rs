@@ -53,6 +53,7 @@ impl VmxProcessor {
             // INVD would lose other domains' writes, and a guest has no device that needs WBINVD.
             exit::INVD | exit::WBINVD => Exit::Emulated,
             exit::RDPMC => Exit::Exception(Event::GENERAL_PROTECTION),
+            exit::MWAIT if self.role == Role::Dom0 => Exit::Handled,
             // Most of these exit in any ring, so any process can cause them.
             exit::VMCLEAR..=exit::VMXON
             | exit::SEAMCALL

@@ -52,6 +52,7 @@ pub struct VmxProcessor {
     pub(super) role: Role,
     vmcs: Page<u32>,
     ept_pointer: u64,
+    exits_to_wait: bool,
     context: Context,
     pub(super) general: [u64; 16],
     /// Neither is in the VMCS. While the vCPU is loaded, they are in the CPU.
@@ -74,9 +75,8 @@ impl VmxProcessor {
             vmx,
             role,
             vmcs: vmx.new_region(pool)?,
-            ept_pointer: (root.0 * PAGE_SIZE)
-                | EPT_FOUR_LEVELS
-                | u64::from(MemoryType::WRITE_BACK.0),
+            ept_pointer: ept_pointer(root),
+            exits_to_wait: false,
             context: Context::new(&vmx.switching, role, pool)?,
             general: [0; 16],
             cr2: 0,
@@ -128,16 +128,17 @@ impl VmxProcessor {
         if entry.flush_tlb {
             vmcs::flush(self.vmx.flush_scope, self.ept_pointer);
         }
-        let mut windows = Primary::empty();
-        windows.set(Primary::INTERRUPT_WINDOW, entry.interrupt_window);
+        let mut exits = Primary::empty();
+        exits.set(Primary::WAITING_EXITS, self.exits_to_wait);
+        exits.set(Primary::INTERRUPT_WINDOW, entry.interrupt_window);
         if entry.nmi_window {
             // Some CPUs open the NMI window right after `sti`, where the NMI must still wait, and
             // would do so again and again. The interrupt window opens one instruction later.
             let after_sti = vmcs::INTERRUPTIBILITY.read() & vmcs::BLOCKED_BY_STI != 0;
-            windows |= if after_sti { Primary::INTERRUPT_WINDOW } else { Primary::NMI_WINDOW };
+            exits |= if after_sti { Primary::INTERRUPT_WINDOW } else { Primary::NMI_WINDOW };
         }
         let controls = self.vmx.settings(self.role).0;
-        vmcs::PRIMARY_CONTROLS.write((controls.primary | windows.bits()).into());
+        vmcs::PRIMARY_CONTROLS.write((controls.primary | exits.bits()).into());
         // This comes second, since the write above may undo what the NMI handler did.
         if self.nmi_is_owed().load(SeqCst) {
             vmcs::PRIMARY_CONTROLS.set_bits(Primary::NMI_WINDOW.bits().into(), true);
@@ -163,6 +164,10 @@ impl VmxProcessor {
         self.task_priority = entry.task_priority;
         vmcs::RSP.write(self.general[RSP]);
     }
+}
+
+fn ept_pointer(root: MachineFrame) -> u64 {
+    (root.0 * PAGE_SIZE) | EPT_FOUR_LEVELS | u64::from(MemoryType::WRITE_BACK.0)
 }
 
 /// What every exit loads. It is the same on each CPU, but for the base of GS.
@@ -250,6 +255,13 @@ impl Processor for VmxProcessor {
         write_dr6(start_state::DR6_AT_RESET);
         self.general = start.general;
         self.jump(start.rip, start_state::RFLAGS_AT_RESET);
+    }
+
+    unsafe fn switch_table(&mut self, root: MachineFrame, exits_to_wait: bool) {
+        // Translations are tagged with their table, so the entry's flush would miss the old one's.
+        vmcs::flush(self.vmx.flush_scope, self.ept_pointer);
+        (self.ept_pointer, self.exits_to_wait) = (ept_pointer(root), exits_to_wait);
+        vmcs::EPT_POINTER.write(self.ept_pointer);
     }
 
     fn run(&mut self, entry: Entry) -> (Exit, Option<Event>) {

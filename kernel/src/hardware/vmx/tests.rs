@@ -94,6 +94,14 @@ fn no_exit_that_a_process_of_dom0_can_cause_is_fatal() {
 }
 
 #[test]
+fn mwait_that_exits_is_run_again_by_dom0_and_refused_to_a_guest() {
+    with_processor(Role::Dom0, |dom0| assert_eq!(decode(dom0, exit::MWAIT, 0), Exit::Handled));
+    with_processor(Role::Guest, |guest| {
+        assert_eq!(decode(guest, exit::MWAIT, 0), Exit::Exception(Event::INVALID_OPCODE));
+    });
+}
+
+#[test]
 fn nmi_window_is_not_asked_for_right_after_sti() {
     let (interrupt, nmi) = (Primary::INTERRUPT_WINDOW.bits(), Primary::NMI_WINDOW.bits());
     with_processor(Role::Guest, |guest| {

@@ -30,6 +30,12 @@ pub struct HostFlags {
     /// The number of processors
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=64))]
     cpus: u32,
+    /// How many of those processors share a core
+    #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=2))]
+    threads: u32,
+    /// More for the command line of dom0's Linux, such as nosmt
+    #[arg(long, value_name = "TEXT")]
+    dom0_cmdline: Option<String>,
     /// Give up once the emulator has run this long [default: an hour, or a day for a shell]
     #[arg(long, value_name = "SECONDS", value_parser = seconds)]
     timeout: Option<Duration>,
@@ -58,6 +64,8 @@ impl HostFlags {
             memory_mb: self.host_memory,
             dom0_mb: self.dom0_memory,
             cpus: self.cpus,
+            threads: self.threads,
+            dom0_cmdline: self.dom0_cmdline.unwrap_or_default(),
             hypervisor: !self.no_hypervisor,
             time_limit: self.timeout.unwrap_or(default_limit),
             logs: self.logs,

@@ -1,6 +1,6 @@
 //! dom0's second CPU. It sleeps, but for running one vCPU when a test asks it to.
 
-use core::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use core::sync::atomic::{AtomicBool, AtomicU32, AtomicU64, Ordering::SeqCst};
 
 use guest_abi::CALL_VERSION;
 use guest_abi::control::CONTROL_RUN_VCPU;
@@ -10,6 +10,7 @@ use x86_64::registers::model_specific::{Efer, EferFlags};
 use super::Guest;
 use crate::cpu::{self, apic, traps};
 use crate::hypercall::{self, control};
+use crate::ram;
 
 /// Its id in both emulators.
 pub const APIC_ID: u64 = 1;
@@ -20,6 +21,9 @@ static STARTED: AtomicBool = AtomicBool::new(false);
 static DOMAIN: AtomicU32 = AtomicU32::new(0);
 static VCPU: AtomicU32 = AtomicU32::new(0);
 static EXIT: AtomicU32 = AtomicU32::new(0);
+/// An address to read before it parks itself. It is 0 again once the CPU is back.
+static LAST_READ: AtomicU64 = AtomicU64::new(0);
+static PARKED: AtomicBool = AtomicBool::new(false);
 
 /// Wakes the CPU through the mailbox. The hypervisor's MADT is the XSDT's last table, and names
 /// the mailbox last.
@@ -48,6 +52,14 @@ pub extern "C" fn main() -> ! {
     STARTED.store(true, SeqCst);
     loop {
         hypercall::call(CALL_VERSION, 0, &mut ()).unwrap();
+        if let address @ 1.. = LAST_READ.load(SeqCst) {
+            ram::read(address);
+            PARKED.store(true, SeqCst);
+            while PARKED.load(SeqCst) {
+                x86_64::instructions::hlt();
+            }
+            LAST_READ.store(0, SeqCst);
+        }
         let (domain, vcpu) = (DOMAIN.load(SeqCst), VCPU.load(SeqCst));
         if domain == 0 {
             cpu::halt();
@@ -67,6 +79,22 @@ pub extern "C" fn main() -> ! {
 /// Makes it visit the hypervisor, and so drop its old mappings.
 pub fn poke() {
     apic::send(APIC_ID, POKE_VECTOR);
+}
+
+/// Has it read `address` and then halt with interrupts off, as Linux parks a CPU, during `work`.
+pub fn while_parked(address: u64, work: impl FnOnce()) {
+    LAST_READ.store(address, SeqCst);
+    poke();
+    while !PARKED.load(SeqCst) {
+        core::hint::spin_loop();
+    }
+    work();
+    PARKED.store(false, SeqCst);
+    // An NMI that comes just before the `hlt` does not end it.
+    while LAST_READ.load(SeqCst) != 0 {
+        apic::send(APIC_ID, apic::IPI_NMI);
+        cpu::spin_until(cpu::now() + 1_000_000);
+    }
 }
 
 /// Has it run a vCPU until an exit other than `EXIT_YIELD`.

@@ -97,6 +97,7 @@ pub const TESTS: &[(&str, fn())] = list![
     two_cpus::vcpu_takes_its_state_from_cpu_to_cpu,
     two_cpus::pause_holds_a_vcpu_that_never_exits,
     two_cpus::guest_runs_on_through_anothers_crash_and_recovery,
+    two_cpus::replay_goes_on_without_a_cpu_that_was_parked_after_it_read_the_window,
     two_cpus::nmi_that_finds_a_guest_on_the_cpu_goes_to_dom0,
     two_cpus::interrupt_is_taken_once_whatever_the_other_cpu_does,
     misbehaviour::scribbling_spares_what_was_committed,

@@ -128,6 +128,13 @@ pub fn guest_runs_on_through_anothers_crash_and_recovery() {
     });
 }
 
+pub fn replay_goes_on_without_a_cpu_that_was_parked_after_it_read_the_window() {
+    let guest = crashed_with::<3>();
+    other_cpu::while_parked(host_info().window_address, || {
+        guest.journal(0).replay(&[(0, 0), (1, 1), (2, 2)]);
+    });
+}
+
 pub fn nmi_that_finds_a_guest_on_the_cpu_goes_to_dom0() {
     let guest = counting_guest();
     for _ in 0..3 {
