@@ -2,7 +2,8 @@
 //!
 //! dom0 must not start its CPUs with INIT and SIPI, since they would then run outside the
 //! hypervisor. So its copy of the MADT names a wakeup mailbox instead, and lists only the CPUs
-//! that wait there. See ACPI 6.4, sections 5.2.5 to 5.2.12.
+//! that wait there. The firmware's own root tables are made to name that copy too: a kernel that
+//! `kexec` starts may look for them. See ACPI 6.4, sections 5.2.5 to 5.2.12.
 
 use crate::handover::{AcpiPointer, Handover};
 use crate::{BootError, BootMemory};
@@ -36,18 +37,13 @@ impl Tables {
     pub fn find(memory: &impl BootMemory, handover: &Handover) -> Result<Self, BootError> {
         let pointer = handover.acpi_pointer.or_else(|| search_bios(memory));
         let pointer = pointer.ok_or(BootError::NoAcpi)?;
-        let table = |address: u64| {
-            let length: u32 = memory.read(address + LENGTH.start as u64);
-            memory.bytes(address, HEADER_SIZE.max(length as usize))
-        };
-        let (root, width) = match (pointer[15], number(&pointer[24..32])) {
-            (2.., xsdt @ 1..) => (table(xsdt), 8),
-            _ => (table(number(&pointer[16..20])), 4),
-        };
+        let (root, _, width) = roots(&pointer).next().ok_or(BootError::NoAcpi)?;
+        let root = table(memory, root);
         let addresses = root[HEADER_SIZE..].chunks_exact(width).map(number).filter(|&at| at != 0);
         let (madts, others): (Vec<u64>, _) =
             addresses.partition(|&at| memory.bytes(at, 4) == b"APIC");
-        let madt = madts.first().map(|&at| table(at)).filter(|madt| madt.len() >= MADT_ENTRIES);
+        let madt =
+            madts.first().map(|&at| table(memory, at)).filter(|madt| madt.len() >= MADT_ENTRIES);
         let madt = madt.ok_or(BootError::NoAcpi)?.to_vec();
         Ok(Self { pointer, root_header: root[..HEADER_SIZE].to_vec(), madt, others })
     }
@@ -92,6 +88,8 @@ impl Tables {
             memory.write(address, &table[..]);
         }
 
+        self.redirect_firmwares_roots(memory, madt_address);
+
         let mut pointer = [0; size_of::<AcpiPointer>()];
         pointer[..15].copy_from_slice(&self.pointer[..15]);
         (pointer[15], pointer[20]) = (2, pointer.len() as u8);
@@ -102,6 +100,22 @@ impl Tables {
         Ok(())
     }
 
+    fn redirect_firmwares_roots(&self, memory: &mut impl BootMemory, madt: u64) {
+        for (address, signature, width) in roots(&self.pointer) {
+            if memory.bytes(address, 4) != signature {
+                continue;
+            }
+            let mut root = table(memory, address).to_vec();
+            for entry in root[HEADER_SIZE..].chunks_exact_mut(width) {
+                if number(entry) != 0 && memory.bytes(number(entry), 4) == b"APIC" {
+                    entry.copy_from_slice(&madt.to_le_bytes()[..width]);
+                }
+            }
+            balance(&mut root, CHECKSUM);
+            memory.write(address, &root[..]);
+        }
+    }
+
     fn madt_entries(&self) -> impl Iterator<Item = &[u8]> {
         let mut rest = &self.madt[MADT_ENTRIES..];
         core::iter::from_fn(move || {
@@ -109,6 +123,18 @@ impl Tables {
             rest.split_off(..usize::from(*length))
         })
     }
+}
+
+/// The address, signature and entry size of each root table, the one that counts first.
+fn roots(pointer: &AcpiPointer) -> impl Iterator<Item = (u64, &'static [u8; 4], usize)> {
+    let xsdt = if pointer[15] >= 2 { number(&pointer[24..32]) } else { 0 };
+    let both = [(xsdt, b"XSDT", 8), (number(&pointer[16..20]), b"RSDT", 4)];
+    both.into_iter().filter(|&(address, ..)| address != 0)
+}
+
+fn table(memory: &impl BootMemory, address: u64) -> &[u8] {
+    let length: u32 = memory.read(address + LENGTH.start as u64);
+    memory.bytes(address, HEADER_SIZE.max(length as usize))
 }
 
 /// The APIC id and the flags of an entry that describes a CPU.

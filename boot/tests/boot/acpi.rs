@@ -119,6 +119,17 @@ fn dom0_is_shown_the_mailbox_and_only_the_cpus_that_wait_there() {
 }
 
 #[test]
+fn kernel_that_finds_the_firmwares_root_tables_is_led_to_the_same_madt() {
+    let (mut memory, handover) = firmware(2, &[apic(0, 1), apic(1, 1)]);
+    memory.place(RSDT, &table(b"RSDT", [MADT as u32, FADT as u32].as_bytes()));
+    Tables::find(&memory, &handover).unwrap().publish(&mut memory, AREA, &[0], MAILBOX).unwrap();
+
+    let [_, madt]: [u64; 2] = memory.read(memory.read::<u64>(AREA.start + 24) + 36);
+    assert_eq!(body(&memory, XSDT, b"XSDT"), [FADT, 0, madt].as_bytes());
+    assert_eq!(body(&memory, RSDT, b"RSDT"), [madt as u32, FADT as u32].as_bytes());
+}
+
+#[test]
 fn tables_that_outgrow_their_area_are_refused() {
     let (mut memory, handover) = firmware(2, &vec![IO_APIC.into(); 2400]);
     let result = Tables::find(&memory, &handover).unwrap().publish(&mut memory, AREA, &[], MAILBOX);
