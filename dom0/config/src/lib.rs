@@ -3,7 +3,9 @@
 #![forbid(unsafe_code)]
 
 mod actions;
-mod devices;
+mod channel;
+mod disk;
+mod disk_syntax;
 mod durability;
 mod encoding;
 mod network;
@@ -11,6 +13,7 @@ mod settings;
 mod syntax;
 #[cfg(test)]
 mod tests;
+mod vdev;
 mod xen_names;
 
 use std::fmt;
@@ -26,7 +29,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
 pub use self::actions::{Action, Actions};
-pub use self::devices::{Channel, Connection, Disk};
+pub use self::channel::{Channel, Connection};
+pub use self::disk::Disk;
 pub use self::durability::{DEFAULT_LOG, Durability, Level};
 pub use self::network::Vif;
 use self::settings::Settings;
@@ -67,12 +71,14 @@ impl Config {
         self.log.as_deref().unwrap_or(Path::new(DEFAULT_LOG))
     }
 
-    /// The settings as JSON, without the places where they were written.
+    /// The settings as JSON, without where and how they were written.
     pub fn settings(&self) -> serde_json::Result<Value> {
         let mut config = serde_json::to_value(self)?;
         let values = config.as_object_mut().into_iter().flat_map(|config| config.values_mut());
         for device in values.filter_map(Value::as_array_mut).flatten() {
-            device.as_object_mut().map(|device| device.shift_remove("place"));
+            for key in ["place", "format_is_assumed"] {
+                device.as_object_mut().map(|device| device.shift_remove(key));
+            }
         }
         Ok(config)
     }
@@ -148,9 +154,25 @@ pub fn parse(
     }
     let mut warnings = Vec::new();
     let config = interpret(&mut settings, &Place::whole(source), &mut warnings)?;
-    warnings.extend(settings.unused().map(|(key, place)| place.ignored(&format!("`{key}`"))));
+    for (key, place) in settings.unused() {
+        warnings.push(judge_unused(&key, &place)?);
+    }
     warnings.sort_by_key(|warning| warning.place.line.unwrap_or(u32::MAX));
     Ok((config, warnings))
+}
+
+/// The warning for a key that means nothing here. A disk's option is an error: whoever wrote
+/// `durability` or `access` counts on it.
+fn judge_unused(key: &str, place: &Place) -> Result<Problem, Problem> {
+    if let Some(example) = disk_syntax::example_with(key) {
+        return Err(place.problem(format!(
+            "`{key}` is an option of one disk, and belongs in its string: disk = [\"{example}\"]"
+        )));
+    }
+    Ok(match Vif::KEYS.contains(&key) {
+        true => place.problem(format!("`{key}` is ignored here; it belongs in a string of `vif`")),
+        false => place.ignored(&format!("`{key}`")),
+    })
 }
 
 /// A shell eats the quotes of `name="web"`, so on the command line a string needs none.
@@ -183,7 +205,7 @@ fn interpret(
     let channels = settings.list("channel", MAX_CHANNELS)?.into_iter();
     let channels = channels.map(|(spec, place)| Channel::parse(&spec, place, warnings));
     let channels: Vec<_> = channels.collect::<Result<_, _>>()?;
-    let disks = disks(settings, warnings)?;
+    let disks = disk::parse_all(settings.list("disk", MAX_DISKS as usize)?, warnings)?;
     let cmdline = command_line(settings, warnings)?;
     Ok(Config {
         name,
@@ -229,13 +251,15 @@ fn absolute(path: &str, place: &Place) -> Result<PathBuf, Problem> {
 
 fn kernel(settings: &mut Settings) -> Result<Option<PathBuf>, Problem> {
     let kernel = settings.path("kernel")?;
-    if kernel.is_none()
-        && let Some((_, place)) = settings.text("bootloader")?
-    {
-        return Err(place.problem(
-            "`bootloader` is not supported; copy the guest's kernel and initramfs to dom0, \
-             and name them in `kernel` and `ramdisk`",
-        ));
+    for key in ["bootloader", "firmware"] {
+        if kernel.is_none()
+            && let Some((_, place)) = settings.text(key)?
+        {
+            return Err(place.problem(format!(
+                "`{key}` is not supported; copy the guest's kernel and initramfs to dom0, \
+                 and name them in `kernel` and `ramdisk`"
+            )));
+        }
     }
     Ok(kernel)
 }
@@ -250,23 +274,6 @@ fn command_line(settings: &mut Settings, warnings: &mut Vec<Problem>) -> Result<
     let cause = "`root` and `extra` are ignored, because `cmdline` is set";
     warnings.extend(parts.map(|(_, place)| place.problem(cause)));
     Ok(cmdline)
-}
-
-fn disks(settings: &mut Settings, warnings: &mut Vec<Problem>) -> Result<Vec<Disk>, Problem> {
-    let mut disks: Vec<Disk> = Vec::new();
-    for (spec, place) in settings.list("disk", MAX_DISKS as usize)? {
-        let disk = Disk::parse(&spec, place, warnings)?;
-        if let Some(vdev) = &disk.vdev
-            && disks.iter().any(|other| other.vdev == disk.vdev)
-        {
-            return Err(disk.place.problem(format!("two disks are called {vdev}")));
-        }
-        disks.push(disk);
-    }
-    if disks.iter().all(|disk| disk.rank().is_some()) {
-        disks.sort_by_key(Disk::rank);
-    }
-    Ok(disks)
 }
 
 fn vifs(settings: &mut Settings, warnings: &mut Vec<Problem>) -> Result<Vec<Vif>, Problem> {

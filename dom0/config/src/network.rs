@@ -3,7 +3,7 @@
 use libc::IFNAMSIZ;
 use serde::{Deserialize, Serialize};
 
-use super::devices::key_and_value;
+use super::syntax::key_and_value;
 use super::{Place, Problem};
 
 /// One entry of `vif`. What is left out is decided when the guest starts.
@@ -46,6 +46,8 @@ impl From<Mac> for String {
 }
 
 impl Vif {
+    pub(crate) const KEYS: [&str; 4] = ["mac", "bridge", "vifname", "mtu"];
+
     /// Reads `key=value` pairs, of which there may be none.
     pub fn parse(spec: &str, place: Place, warnings: &mut Vec<Problem>) -> Result<Self, Problem> {
         let problem = |cause: String| place.problem(format!("vif \"{spec}\": {cause}"));

@@ -68,11 +68,7 @@ impl Settings {
         range: RangeInclusive<u64>,
     ) -> Result<Option<u64>, Problem> {
         let Some((text, place)) = self.text(key)? else { return Ok(None) };
-        let number = match text.strip_prefix("0x") {
-            Some(digits) => u64::from_str_radix(digits, 16),
-            None => u64::from_str_radix(&text, if text.starts_with('0') { 8 } else { 10 }),
-        };
-        number.ok().filter(|number| range.contains(number)).map(Some).ok_or_else(|| {
+        c_number(&text).filter(|number| range.contains(number)).map(Some).ok_or_else(|| {
             let (least, most) = range.into_inner();
             place.problem(format!("`{key}` must be a number from {least} to {most}, not `{text}`"))
         })
@@ -88,6 +84,15 @@ impl Settings {
         }
         items.into_iter().map(|item| into_text(item, &cause)).collect()
     }
+}
+
+/// Decimal, hexadecimal after `0x`, or octal after `0`.
+pub fn c_number(text: &str) -> Option<u64> {
+    let number = match text.strip_prefix("0x").or(text.strip_prefix("0X")) {
+        Some(digits) => u64::from_str_radix(digits, 16),
+        None => u64::from_str_radix(text, if text.starts_with('0') { 8 } else { 10 }),
+    };
+    number.ok()
 }
 
 fn into_text(value: Value, otherwise: &str) -> Result<(String, Place), Problem> {

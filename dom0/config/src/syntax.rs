@@ -44,6 +44,14 @@ pub fn parse(source: &str, text: &str, numbered: bool) -> Result<Vec<Setting>, P
     }
 }
 
+/// Splits `key=value`, inside the string that describes a device.
+pub fn key_and_value(parameter: &str) -> Option<(&str, &str)> {
+    let (key, value) = parameter.split_once('=')?;
+    let key = key.trim_end();
+    let is_key = key.bytes().all(|c| c.is_ascii_alphanumeric() || c == b'-' || c == b'_');
+    is_key.then_some((key, value.trim_start()))
+}
+
 struct Parser<'a> {
     source: Arc<str>,
     line: Option<u32>,
@@ -96,6 +104,8 @@ impl<'a> Parser<'a> {
             Some('\n') => "the end of the line".to_owned(),
             Some('\0' | char::REPLACEMENT_CHARACTER) => return self.not_text(),
             Some(c @ ('‘' | '’' | '“' | '”')) => format!("the curly quote {c}"),
+            Some('\x1b') => "a terminal's colour code".to_owned(),
+            Some('`') => "a backquote, as around code in Markdown".to_owned(),
             Some(c) => format!("`{c}`"),
         };
         self.place().problem(format!("expected {what}, but found {found}"))

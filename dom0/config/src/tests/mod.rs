@@ -1,5 +1,7 @@
 //! Configs as people write and save them.
 
+mod disks;
+
 use serde_json::{Value, json};
 
 use super::*;
@@ -75,28 +77,6 @@ fn a_legacy_code_page_is_refused_except_in_comments() {
 }
 
 #[test]
-fn every_form_of_a_disk_is_read() {
-    for (spec, read_only) in [
-        ("/d,raw,xvda,rw", false),
-        ("/d,,xvda", false),
-        ("/d, raw, xvda, r,", true),
-        ("/d,access=ro,vdev=xvda", true),
-        ("vdev=xvda,target=/d", false),
-        ("vdev=xvda,backendtype=phy,target=/d,", false),
-        ("/d,,xvda,cdrom", true),
-        ("vdev=xvda, devtype=cdrom, target=/d", true),
-        ("file:/d,xvda,w", false),
-        ("tap:aio:/d,xvda:cdrom", true),
-    ] {
-        let expected = json!([{"target": "/d", "vdev": "xvda", "read_only": read_only}]);
-        assert_eq!(with(&format!("disk = ['{spec}']")).unwrap().0["disk"], expected, "{spec}");
-    }
-    let (config, _) = with("disk = ['/dev/by-path/pci-0:1=2', 'a.img']").unwrap();
-    assert_eq!(config["disk"][0]["target"], "/dev/by-path/pci-0:1=2");
-    assert_eq!(config["disk"][1]["target"], json!(std::env::current_dir().unwrap().join("a.img")));
-}
-
-#[test]
 fn a_disks_level_and_its_options_are_read() {
     let level = |level, interval, deltas, write_once| json!({"level": level, "interval": interval, "deltas": deltas, "write_once": write_once});
     for (spec, expected) in [
@@ -123,6 +103,8 @@ fn errors_give_file_line_and_cause() {
         ("vcpus = 1 memory = 2", 3, "a new line or `;`"),
         ("extra = quiet", 3, "a string in quotes"),
         ("extra = “quiet”", 3, "curly quote"),
+        ("\x1b[32mmemory = 5", 3, "colour code"),
+        ("```", 3, "Markdown"),
         ("extra = 'a\n'", 3, "no closing '"),
         (r"extra = 'C:\x'", 3, "bad escape"),
         (r"extra = '\0'", 3, "bad escape"),
@@ -151,7 +133,6 @@ fn errors_give_file_line_and_cause() {
         ("disk = ['/d,durability=logged,deltas=no']", 3, "`deltas` must be 0 or 1"),
         ("disk = ['/d,durability=logged,durability=memory']", 3, "given twice"),
         ("disk = ['target=/d,durability=logged']", 3, "must come last"),
-        ("disk = [',,hdc,cdrom']", 3, "no target"),
         ("disk = ['/d,,xvda',\n'/e,,xvda']", 4, "two disks are called xvda"),
         (&format!("disk = [{}]", "'/d',".repeat(25)), 3, "at most 24"),
         (&format!("x = {}", "[".repeat(100_000)), 3, "nest too deep"),
@@ -168,6 +149,7 @@ fn errors_give_file_line_and_cause() {
         (&format!("vif = [{}]", "'',".repeat(9)), 3, "at most 8"),
         ("on_crash = 'reboot'", 3, r#"must be "destroy" or "restart""#),
         ("bootloader = 'pygrub'; kernel = ''", 3, "copy the guest's kernel"),
+        ("firmware = 'pvgrub64'; kernel = ''", 3, "copy the guest's kernel"),
     ] {
         let error = with(text).unwrap_err();
         assert!(error.starts_with(&format!("g.cfg:{line}: ")) && error.contains(cause), "{error}");
@@ -177,13 +159,12 @@ fn errors_give_file_line_and_cause() {
 
 #[test]
 fn what_is_ignored_is_warned_of_with_its_line() {
-    let text =
-        "vnuma = [['a'], []]\ndisk = ['/d,discard']\ncmdline = 'a'\nextra = 'b'\ntype = 'pv'";
+    let text = "vnuma = [['a'], []]\ndisk = ['/d,untrusted,discard']\ncmdline = 'a'\nextra = 'b'\ntype = 'pv'";
     let (config, warnings) = with(text).unwrap();
     assert_eq!(config["cmdline"], "a");
     let expected = [
         "g.cfg:3: `vnuma` is not supported, and is ignored",
-        "g.cfg:4: disk option `discard` is not supported, and is ignored",
+        "g.cfg:4: disk option `untrusted` is not supported, and is ignored",
         "g.cfg:6: `root` and `extra` are ignored, because `cmdline` is set",
         "g.cfg:7: type \"pv\" is run as \"pvh\"",
     ];
@@ -221,7 +202,10 @@ fn only_xens_own_device_names_are_translated() {
         ("disk = ['/d,,xvda']", "root=/dev/xvdaa myroot=/dev/xvda", ""),
         ("", "a -- console=hvc0", ""),
         ("", "console=hvc0,115200", "console=ttyS0,115200"),
+        ("", "console=tty0\tconsole=xvc0", "console=tty0\tconsole=ttyS0"),
+        ("", "console=hvc1 a=\"b console=xvc0 c\"", ""),
         ("channel = ['connection=file,path=/f']", "console=hvc0", ""),
+        ("channel = ['connection=file,path=/f']", "console=xvc0", "console=ttyS0"),
     ] {
         let (config, _) = with(&format!("{settings}\ncmdline = '{given}'")).unwrap();
         assert_eq!(config["cmdline"], if expected.is_empty() { given } else { expected });

@@ -1,0 +1,141 @@
+//! A guest's disks: what the parts of each one's string mean, and their order.
+
+use std::ops::Not;
+use std::path::{Path, PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+use super::disk_syntax::{ORDER, Parts};
+use super::vdev::Vdev;
+use super::{Durability, Place, Problem, absolute};
+
+/// One entry of `disk`.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Disk {
+    pub target: PathBuf,
+    pub vdev: Option<String>,
+    pub read_only: bool,
+    /// `None` is the level `memory`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub durability: Option<Durability>,
+    /// The guest is not offered discards.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub no_discard: bool,
+    /// The config does not say `raw`, so the target's content may say otherwise.
+    #[serde(default, skip_serializing_if = "Not::not")]
+    pub format_is_assumed: bool,
+    pub place: Place,
+}
+
+/// Reads the entries of `disk`, and puts them in the order in which the guest finds them.
+pub fn parse_all(
+    specs: Vec<(String, Place)>,
+    warnings: &mut Vec<Problem>,
+) -> Result<Vec<Disk>, Problem> {
+    let mut disks: Vec<Disk> = Vec::new();
+    for (spec, place) in specs {
+        let Some(disk) = Disk::parse_drive(&spec, &place, warnings)? else {
+            let cause = format!("disk \"{spec}\" is an empty drive, which the guest does not see");
+            warnings.push(place.problem(cause));
+            continue;
+        };
+        let has_its_name = |other: &Disk| match disk.name() {
+            Some(name) => other.name() == Some(name),
+            None => other.vdev == disk.vdev,
+        };
+        if let Some(vdev) = &disk.vdev
+            && disks.iter().any(has_its_name)
+        {
+            return Err(place.problem(format!("two disks are called {vdev}")));
+        }
+        disks.push(disk);
+    }
+    if disks.iter().all(|disk| disk.rank().is_some()) {
+        disks.sort_by_key(Disk::rank);
+    }
+    Ok(disks)
+}
+
+impl Disk {
+    /// Reads `target,format,vdev,access`, any of which may instead be given as `key=value`.
+    pub fn parse(spec: &str, place: Place, warnings: &mut Vec<Problem>) -> Result<Self, Problem> {
+        let disk = Self::parse_drive(spec, &place, warnings)?;
+        disk.ok_or_else(|| place.problem(format!("disk \"{spec}\": it has no target")))
+    }
+
+    /// `None` is a CD-ROM drive with nothing in it.
+    fn parse_drive(
+        spec: &str,
+        place: &Place,
+        warnings: &mut Vec<Problem>,
+    ) -> Result<Option<Self>, Problem> {
+        let problem = |cause: String| place.problem(format!("disk \"{spec}\": {cause}"));
+        let parts = Parts::split(spec).map_err(problem)?;
+        let [target, format, vdev, access] = parts.fields();
+        check(&parts).map_err(problem)?;
+        if parts.is_cdrom && (target.is_empty() || format == "empty") {
+            return Ok(None);
+        }
+        let read_only = parts.is_cdrom || matches!(access, "r" | "ro");
+        if read_only && matches!(access, "w" | "rw") {
+            warnings.push(problem("a CD-ROM is read-only, whatever its access says".to_owned()));
+        }
+        let ignored = parts.ignored.iter();
+        warnings.extend(ignored.map(|option| place.ignored(&format!("disk option `{option}`"))));
+        Ok(Some(Self {
+            target: locate(&parts, place, warnings)?,
+            vdev: (!vdev.is_empty()).then(|| vdev.to_owned()),
+            read_only,
+            durability: Durability::parse(parts.durability, read_only).map_err(problem)?,
+            no_discard: parts.no_discard,
+            format_is_assumed: format.is_empty(),
+            place: place.clone(),
+        }))
+    }
+
+    /// Its vdev, if that is one of the names that Xen or Linux has for a disk.
+    pub(crate) fn name(&self) -> Option<Vdev> {
+        Vdev::parse(self.vdev.as_deref()?)
+    }
+
+    /// Where a name such as `xvdb` or `sda2` sorts.
+    pub fn rank(&self) -> Option<(usize, String, u32)> {
+        self.name().map(|name| (name.letters.len(), name.letters, name.partition))
+    }
+}
+
+fn check(parts: &Parts) -> Result<(), String> {
+    let [target, format, vdev, access] = parts.fields();
+    Err(if !parts.is_cdrom && (target.is_empty() || format == "empty") {
+        "it has no target, which only a CD-ROM may lack".to_owned()
+    } else if matches!(format, "qcow" | "qcow2" | "qed" | "vhd") {
+        format!("the format must be raw, not `{format}`; convert it with `qemu-img convert -O raw`")
+    } else if !matches!(format, "" | "raw" | "empty") {
+        format!("the format must be raw, not `{format}` ({ORDER})")
+    } else if matches!(vdev, "r" | "ro" | "w" | "rw") {
+        format!("`{vdev}` is in the place of vdev ({ORDER})")
+    } else if !matches!(access, "" | "r" | "ro" | "w" | "rw") {
+        format!("access must be rw or ro, not `{access}`")
+    } else {
+        return Ok(());
+    })
+}
+
+/// A relative target starts from the working directory. For `xl` it starts from `/dev`, which is
+/// therefore the second place to look.
+fn locate(parts: &Parts, place: &Place, warnings: &mut Vec<Problem>) -> Result<PathBuf, Problem> {
+    let exists = |path: &Path| path.symlink_metadata().is_ok();
+    let [trimmed, ..] = parts.fields();
+    let target = parts.whole_target.filter(|whole| exists(whole.as_ref())).unwrap_or(trimmed);
+    let (here, device) = (absolute(target, place)?, Path::new("/dev").join(target));
+    if exists(&here) || target.starts_with(['/', '.']) {
+        Ok(here)
+    } else if parts.is_device {
+        Ok(device)
+    } else if exists(&device) {
+        warnings.push(place.problem(format!("disk {target} is taken to be {}", device.display())));
+        Ok(device)
+    } else {
+        Ok(here)
+    }
+}
