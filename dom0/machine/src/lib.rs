@@ -37,7 +37,7 @@ pub use error::Error;
 pub use event::Event;
 pub use layout::{MAX_CHANNELS, MAX_NETWORKS, disk_number};
 pub use loader::check_boot;
-pub use machine::{LoggedDisks, Machine};
+pub use machine::{DiskOptions, LoggedDisks, Machine};
 pub use spec::{Channel, Disk, Network, Spec, Tap};
 pub use virtio::block::DiskCounters;
 pub use virtio::network::{HEADER_BYTES as TAP_HEADER_BYTES, NetworkCounters};

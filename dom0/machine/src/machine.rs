@@ -1,6 +1,6 @@
 //! A running guest, as its owner sees it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, Write};
 use std::sync::{Arc, Mutex};
@@ -26,6 +26,15 @@ use crate::{layout, loader, pci, pvpanic, vcpu, virtio};
 
 /// The disks that the hypervisor has been told to watch, by their index in [`Spec::disks`].
 pub type LoggedDisks = BTreeMap<usize, Arc<LoggedDisk>>;
+
+/// What sets some disks apart, by their index in [`Spec::disks`].
+#[derive(Default)]
+#[non_exhaustive]
+pub struct DiskOptions {
+    pub logged: LoggedDisks,
+    /// These offer no discard, and keep the space that is zeroed.
+    pub no_discard: BTreeSet<usize>,
+}
 
 /// A running guest. Every method may be called from any thread. Dropping it finishes it.
 pub struct Machine {
@@ -54,6 +63,16 @@ impl Machine {
         spec: Spec,
         logged_disks: LoggedDisks,
     ) -> Result<Machine, Error> {
+        Self::start_with(domain, spec, DiskOptions { logged: logged_disks, ..Default::default() })
+    }
+
+    /// The same with any options for its disks.
+    pub fn start_with(
+        domain: Arc<dyn Domain>,
+        spec: Spec,
+        options: DiskOptions,
+    ) -> Result<Machine, Error> {
+        let DiskOptions { logged: logged_disks, no_discard } = options;
         check_count("vCPUs", spec.vcpus as usize, 1, MAX_VCPUS as usize)?;
         check_count("disks", spec.disks.len(), 0, MAX_DISKS as usize)?;
         check_count("channels", spec.channels.len(), 0, MAX_CHANNELS)?;
@@ -99,8 +118,8 @@ impl Machine {
             machine.channels.push(console);
         }
         for (index, disk) in spec.disks.into_iter().enumerate() {
-            let (block, server) =
-                Block::new(&guest, index, disk, logged_disks.get(&index).cloned())?;
+            let (logged, frees_space) = (logged_disks.get(&index), !no_discard.contains(&index));
+            let (block, server) = Block::new(&guest, index, disk, logged.cloned(), frees_space)?;
             virtio::plug(&mut pci, layout::disk_location(index), block.clone());
             machine.disks.push(block);
             let thread = spawn(format!("disk {index}"), move || _ = server.run())?;

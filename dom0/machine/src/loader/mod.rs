@@ -1,6 +1,7 @@
 //! Puts the firmware's tables, the kernel, its ramdisk and its command line in a guest's RAM.
 
 mod bzimage;
+mod grub;
 mod image;
 mod multiboot;
 mod pvh;
@@ -70,10 +71,14 @@ impl Loader<'_> {
         kernel.read_exact_at(&mut head, 0).map_err(failed(READ_KERNEL))?;
         let otherwise = if image::is_elf(&head) {
             let mut elf = image::open_elf(kernel)?;
-            if let Some(entry) = pvh::find_entry(&mut elf)? {
-                return pvh::load(self, &elf, entry);
+            match pvh::find_entry(&mut elf)? {
+                _ if grub::recognises(kernel, &elf) => grub::NEEDS_XEN,
+                Some(entry) => return pvh::load(self, &elf, entry),
+                None => {
+                    "it is an ELF file with no PVH entry point (Linux needs CONFIG_PVH) or \
+                     Multiboot header"
+                }
             }
-            "it is an ELF file with no PVH entry point (Linux needs CONFIG_PVH) or Multiboot header"
         } else if bzimage::recognises(&head) {
             return bzimage::load(self, &head);
         } else {

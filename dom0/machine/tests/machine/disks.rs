@@ -1,10 +1,11 @@
 //! virtio-blk: what reaches the disk, what must not, and what it costs.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::thread;
 
-use holdfast_machine::{Disk, DiskCounters, Event, Spec, StopReason, disk_number};
+use holdfast_machine::{Disk, DiskCounters, DiskOptions, Event, Spec, StopReason, disk_number};
+use rustix::fs::{MemfdFlags, SealFlags, fcntl_add_seals, memfd_create};
 
 use crate::driver::{Driver, EVENT_INDEX, Ring, VERSION_1, WRITE};
 use crate::rig::{self, MEMORY, Rig, noise};
@@ -267,6 +268,32 @@ fn zeroing_clears_just_its_range() {
     assert_eq!(contents(&image, 0, bytes.len()), bytes);
     let counters = rig.machine.finish().unwrap()[0];
     assert_eq!((counters.cleared_bytes, counters.write_bytes), (48 * 512, 0));
+}
+
+#[test]
+fn discard_that_fails_is_an_error() {
+    let image = File::from(memfd_create("disk", MemfdFlags::ALLOW_SEALING).unwrap());
+    image.set_len(SIZE as u64).unwrap();
+    fcntl_add_seals(&image, SealFlags::WRITE).unwrap();
+    let (rig, _) = start_on(image, false);
+    let mut disk = BlockDriver::new(&rig);
+    assert_eq!([8, 0].map(|sectors| disk.clear(DISCARD, 0, sectors, 0)), [IO_ERROR, OK]);
+    assert!(rig.warnings()[0].starts_with("disk 0: the guest gets an I/O error"));
+}
+
+#[test]
+fn disk_without_discard_keeps_its_space() {
+    let image = rig::file(&noise(8, 64 << 10));
+    let disk = Disk { file: image.try_clone().unwrap(), read_only: false, id: String::new() };
+    let mut options = DiskOptions::default();
+    options.no_discard.insert(0);
+    let rig = Rig::start_with(Spec { disks: vec![disk], ..rig::spec() }, options);
+    let mut disk = BlockDriver::new(&rig);
+    assert_eq!(disk.driver.offered() >> 13 & 0b11, 0b10, "write-zeroes, and no discard");
+    assert_eq!(disk.clear(DISCARD, 0, 64, 0), UNSUPPORTED);
+    assert_eq!(disk.clear(WRITE_ZEROES, 64, 64, 1), OK);
+    assert_eq!(contents(&image, 32 << 10, 32 << 10), [0; 32 << 10]);
+    assert!(image.metadata().unwrap().blocks() >= 128);
 }
 
 #[test]

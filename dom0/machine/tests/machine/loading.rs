@@ -100,6 +100,8 @@ fn what_is_not_a_kernel_is_refused_with_the_reason() {
         (patch(elf.clone(), &[(ELF_PART_ADDRESS, 8, 0x40_0000)]), "entry point is outside"),
         (patch(elf.clone(), &[(ELF_PART_SIZE, 8, u64::MAX)]), "fit in the first 3072 MB"),
         (patch(elf.clone(), &[(ELF_PART_SIZE, 8, 98 << 20)]), "at least 100 MB"),
+        (kernels::elf(b"mimg and modules"), "GRUB for Xen"),
+        (patch(kernels::elf(b"mimg and modules"), &[(ELF_NOTE_TYPE, 4, 1)]), "GRUB for Xen"),
         (bzimage[..0x210].to_vec(), "cut short"),
         (bzimage[..0x610].to_vec(), "cut short"),
         (patch(bzimage.clone(), &[(0x206, 2, 0x0209)]), "older than 2.10"),

@@ -6,7 +6,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Mutex};
 
 use guest_abi::vcpu::*;
-use holdfast_machine::{Error, Event, Machine, Spec, StopReason};
+use holdfast_machine::{DiskOptions, Error, Event, Machine, Spec, StopReason};
 use zerocopy::FromZeros;
 
 use crate::fake_domain::FakeDomain;
@@ -82,6 +82,11 @@ impl Rig {
     pub fn try_start(spec: Spec) -> Result<Self, Error> {
         let domain = Arc::new(FakeDomain::new(spec.memory_bytes));
         Ok(Self { machine: Machine::start(domain.clone(), spec)?, domain })
+    }
+
+    pub fn start_with(spec: Spec, options: DiskOptions) -> Self {
+        let domain = Arc::new(FakeDomain::new(spec.memory_bytes));
+        Self { machine: Machine::start_with(domain.clone(), spec, options).unwrap(), domain }
     }
 
     pub fn start(spec: Spec) -> Self {

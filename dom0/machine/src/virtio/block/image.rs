@@ -8,6 +8,7 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{FallocateFlags, fallocate};
 
 use super::SECTOR;
+use super::discard::{Discard, punch};
 use super::request::Operation;
 
 /// A write of this size is worth a seek, and gains nothing by waiting for its neighbours.
@@ -33,16 +34,24 @@ pub struct Image {
     sectors: u64,
     flush_failed: bool,
     stream: Stream,
+    discard: Discard,
+    /// The storage has had no means to carry a discard out.
+    pub has_ignored_discard: bool,
 }
 
 impl Image {
     pub fn new(mut file: File) -> io::Result<Self> {
         let sectors = file.seek(SeekFrom::End(0))? / SECTOR;
-        Ok(Self { file, sectors, flush_failed: false, stream: Stream::default() })
+        let (stream, discard) = (Stream::default(), Discard::of(&file)?);
+        Ok(Self { file, sectors, flush_failed: false, stream, discard, has_ignored_discard: false })
     }
 
     pub fn sectors(&self) -> u64 {
         self.sectors
+    }
+
+    pub fn discard_alignment(&self) -> u64 {
+        self.discard.alignment()
     }
 
     pub fn operate(&mut self, operation: Operation, data: &mut [u8]) -> io::Result<()> {
@@ -50,10 +59,11 @@ impl Image {
             Operation::Read { offset } => self.file.read_exact_at(data, offset)?,
             Operation::Write { offset } => self.write(offset, data)?,
             Operation::Flush => self.flush()?,
-            // A discard is a hint, which a file need not take.
-            Operation::Discard { offset, len } => _ = self.punch(offset, len),
+            Operation::Discard { offset, len } => {
+                self.has_ignored_discard |= !self.discard.free(&self.file, offset, len)?;
+            }
             Operation::Zero { offset, len, may_free } => {
-                if !(may_free && self.punch(offset, len)) {
+                if !(may_free && punch(&self.file, offset, len).is_ok()) {
                     self.zero(offset, len)?;
                 }
             }
@@ -86,12 +96,6 @@ impl Image {
             return Err(io::Error::other("an earlier flush failed"));
         }
         self.file.sync_data().inspect_err(|_| self.flush_failed = true)
-    }
-
-    /// Frees a range, which then reads as zeros, and says whether the file could do that.
-    fn punch(&self, offset: u64, len: u64) -> bool {
-        let mode = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        fallocate(&self.file, mode, offset, len).is_ok()
     }
 
     fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! A virtio disk (virtio 1.2, section 5.2), as its driver finds it.
 
+mod discard;
 mod image;
 mod logged;
 mod request;
@@ -59,6 +60,7 @@ pub struct Block {
     number: u32,
     has_had_driver: AtomicBool,
     read_only: bool,
+    frees_space: bool,
     config: [u8; CONFIG_SIZE],
     requests: Arc<Doorbell>,
     counters: Mutex<DiskCounters>,
@@ -71,29 +73,32 @@ impl Block {
         index: usize,
         disk: Disk,
         logged: Option<Arc<LoggedDisk>>,
+        frees_space: bool,
     ) -> Result<(Arc<Self>, Server), Error> {
         let image = Image::new(disk.file)
-            .map_err(|source| Error::Io { action: "find the size of a disk", source })?;
+            .map_err(|source| Error::Io { action: "find the size and kind of a disk", source })?;
         let mut block = Self {
             index,
             link: Link::new(guest, format!("disk {index}"), 1, QUEUE_SIZE),
             number: disk_number(index),
             has_had_driver: AtomicBool::new(false),
             read_only: disk.read_only,
+            frees_space,
             config: [0; CONFIG_SIZE],
             requests: guest.doorbell(),
             counters: Mutex::default(),
         };
         register::write(&mut block.config, 0, &image.sectors().to_le_bytes());
+        let alignment = (image.discard_alignment() / SECTOR).min(MAX_CLEAR_SECTORS.into()) as u32;
         for (offset, value) in [
             (offset_of!(virtio_blk_config, size_max), MAX_SEGMENT_BYTES),
             (offset_of!(virtio_blk_config, seg_max), MAX_SEGMENTS),
             (offset_of!(virtio_blk_config, max_discard_sectors), MAX_CLEAR_SECTORS),
             (offset_of!(virtio_blk_config, max_discard_seg), 1),
-            (offset_of!(virtio_blk_config, discard_sector_alignment), 8),
+            (offset_of!(virtio_blk_config, discard_sector_alignment), alignment),
             (offset_of!(virtio_blk_config, max_write_zeroes_sectors), MAX_CLEAR_SECTORS),
             (offset_of!(virtio_blk_config, max_write_zeroes_seg), 1),
-            (offset_of!(virtio_blk_config, write_zeroes_may_unmap), 1),
+            (offset_of!(virtio_blk_config, write_zeroes_may_unmap), frees_space.into()),
         ] {
             register::write(&mut block.config, offset, &value.to_le_bytes());
         }
@@ -126,7 +131,7 @@ impl Device for Block {
         let access = if self.read_only {
             1 << VIRTIO_BLK_F_RO
         } else {
-            1 << VIRTIO_BLK_F_DISCARD | 1 << VIRTIO_BLK_F_WRITE_ZEROES
+            u64::from(self.frees_space) << VIRTIO_BLK_F_DISCARD | 1 << VIRTIO_BLK_F_WRITE_ZEROES
         };
         access | 1 << VIRTIO_BLK_F_SIZE_MAX | 1 << VIRTIO_BLK_F_SEG_MAX | 1 << VIRTIO_BLK_F_FLUSH
     }

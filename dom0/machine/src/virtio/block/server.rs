@@ -100,6 +100,13 @@ impl Server {
         for (request, _) in requests.iter_mut().zip(copied).filter(|(_, copied)| *copied) {
             let data = &buffer[request.data.clone()];
             request.operation = request.parse(data, self.image.sectors(), self.block.read_only);
+            if matches!(request.operation, Ok(Operation::Discard { .. })) && !self.block.frees_space
+            {
+                request.operation = Err(Status::Unsupported);
+            }
+            if let Ok(Operation::Zero { may_free, .. }) = &mut request.operation {
+                *may_free &= self.block.frees_space;
+            }
         }
         Ok(())
     }
@@ -133,12 +140,18 @@ impl Server {
     fn carry_out(&mut self, run: &mut [Request], buffer: &mut [u8]) {
         let Ok(operation) = run[0].operation else { return };
         let data = &mut buffer[run[0].data.start..run[run.len() - 1].data.end];
+        let had_ignored_discard = self.image.has_ignored_discard;
         match self.operate(operation, data) {
             Ok(()) => self.count(operation, run.len() as u64, data.len() as u64),
             Err(error) => {
                 self.block.link.warn(format_args!("the guest gets an I/O error: {error}"));
                 run.iter_mut().for_each(|request| request.operation = Err(Status::Failed));
             }
+        }
+        if self.image.has_ignored_discard && !had_ignored_discard {
+            self.block
+                .link
+                .warn(format_args!("its storage takes no discards, so none frees space"));
         }
     }
 
