@@ -11,6 +11,7 @@ mod lab_contract;
 mod life;
 mod many;
 mod misbehaviour;
+mod oldest_rust;
 mod package;
 mod parked_cpus;
 mod programs;

@@ -40,9 +40,12 @@ pub struct ThisCpu;
 
 impl Host for ThisCpu {
     fn cpuid(&self, leaf: u32, subleaf: u32) -> CpuidResult {
+        #[allow(unused_unsafe, reason = "older compilers need it")]
+        // SAFETY: every x86-64 CPU has the instruction, and it changes nothing.
+        let ask = |leaf, subleaf| unsafe { __cpuid_count(leaf, subleaf) };
         // Intel's CPUs would answer with their last leaf.
-        match leaf <= __cpuid_count(leaf & 0x8000_0000, 0).eax {
-            true => __cpuid_count(leaf, subleaf),
+        match leaf <= ask(leaf & 0x8000_0000, 0).eax {
+            true => ask(leaf, subleaf),
             false => CpuidResult { eax: 0, ebx: 0, ecx: 0, edx: 0 },
         }
     }
