@@ -53,6 +53,12 @@ impl Domains {
         let _domain = self.slots[id.slot()].write().take_if(|domain| domain.id == id);
     }
 
+    /// Asks every guest that has anything to give back: the one with the most may never answer.
+    pub fn request_checkpoints(&self) {
+        let able = self.iter().filter(|domain| domain.reclaimable.load(SeqCst) > 0);
+        able.for_each(|domain| domain.checkpoint_wanted.store(true, SeqCst));
+    }
+
     /// Asks the journal that has the most to give back to checkpoint. This waits for no domain.
     pub fn relieve_pressure(&self) {
         let running = self.iter().filter(|domain| domain.stop_reason().is_none());

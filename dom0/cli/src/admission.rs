@@ -10,6 +10,7 @@ use holdfast_driver::Hypervisor;
 use crate::config::Config;
 use crate::disk::Claim;
 use crate::guest::Guest;
+use crate::image_format;
 use crate::status::FRAMES_PER_MB;
 
 /// Opens the kernel and the ramdisk.
@@ -49,7 +50,9 @@ pub fn claim_disks(guests: &[Guest], config: &Config) -> Result<(Vec<Claim>, Vec
         let is_new = !claims.iter().any(|other| claim.conflicts_with(other));
         ensure!(is_new, "{place}: disk {path} is given twice");
         check_unclaimed(guests, &claim).context(place.clone())?;
-        files.push(claim.open().context(place.clone())?);
+        let file = claim.open().context(place.clone())?;
+        image_format::check_raw(disk, &file).context(place.clone())?;
+        files.push(file);
         claims.push(claim);
     }
     Ok((claims, files))

@@ -13,6 +13,7 @@ use crate::arguments::Format;
 use crate::config::{self, Config};
 use crate::guest::{Guest, open_hypervisor};
 use crate::record::CreationLock;
+use crate::room::Room;
 use crate::text::{print_json, print_table};
 use crate::{admission, daemon, log, status, tap};
 
@@ -152,7 +153,11 @@ fn check_guest(findings: &mut Findings, config: &Config) -> Result<()> {
             let name = admission::check_name(&guests, config);
             findings.add("name", FAILED, name.map(|()| "it is free".to_owned()));
             let room = admission::check_room(&hypervisor, config, false);
-            findings.add("memory", FAILED, room.map(|()| format!("{} MB", config.memory)));
+            let (status, room) = match Room::find(&hypervisor, config)?.0 {
+                Room::InJournals => (WARNING, room.context("`create` must wait for checkpoints")),
+                _ => (FAILED, room),
+            };
+            findings.add("memory", status, room.map(|()| format!("{} MB", config.memory)));
         }
         Err(error) => {
             findings.add(

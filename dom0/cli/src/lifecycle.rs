@@ -17,7 +17,8 @@ use crate::logs::EventLog;
 use crate::record::{CreationLock, Record, RecordFile, Report};
 use crate::recovery::{self, Journals};
 use crate::restart::{self, Wish};
-use crate::{console, daemon, text};
+use crate::room::{self, Room};
+use crate::{admission, console, daemon, text};
 
 /// Reads a config, and prints its warnings.
 pub fn load_config(path: &Path, overrides: &[String]) -> Result<Config> {
@@ -28,6 +29,12 @@ pub fn load_config(path: &Path, overrides: &[String]) -> Result<Config> {
 
 /// `holdfast create`.
 pub fn create(config: &Config, start: Start) -> Result<()> {
+    let hypervisor = open_hypervisor()?;
+    if Room::find(&hypervisor, config)?.0 == Room::InJournals {
+        admission::check_name(&Guest::all(&hypervisor)?, config)?;
+        text::complain("waiting for other guests' journals to give memory back");
+        room::wait(&hypervisor, config, || true)?;
+    }
     launch::create(config, start)?.map_or(Ok(()), console::attach)
 }
 

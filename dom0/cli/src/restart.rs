@@ -50,7 +50,8 @@ impl Wish {
         let _ = fs::remove_file(marker_path(&self.file_name(domain)));
     }
 
-    fn of(domain: u32) -> Option<Self> {
+    /// The wish that counts, if any was made.
+    pub fn of(domain: u32) -> Option<Self> {
         Self::ALL.into_iter().find(|wish| marker_path(&wish.file_name(domain)).exists())
     }
 }

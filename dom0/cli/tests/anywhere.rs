@@ -52,6 +52,30 @@ fn a_check_names_every_fault_of_a_config_at_once() {
     }
 }
 
+#[test]
+fn an_image_of_another_format_is_refused_unless_the_config_says_raw() {
+    let directory = tempfile::tempdir().unwrap();
+    fs::write(directory.path().join("g.cfg"), "name = 'g'; kernel = 'none'").unwrap();
+    let verdict = |start: &[u8], spec: &str| {
+        fs::write(directory.path().join("d"), [start, &[0; 512]].concat()).unwrap();
+        let setting = format!("disk=['{spec}']");
+        let table = text(holdfast(directory.path(), &["check", "g.cfg", &setting]).stdout);
+        table.lines().find(|line| line.starts_with("disks")).unwrap().to_owned()
+    };
+    let vdi = [&[b' '; 64][..], b"\x7f\x10\xda\xbe"].concat();
+    for (start, format) in
+        [(&b"QFI\xfb\0\0\0\x03"[..], "qcow2"), (b"conectix", "VHD"), (&vdi, "VDI")]
+    {
+        for spec in ["d", "d,,xvda,ro", "file:d,xvda,w"] {
+            let line = verdict(start, spec);
+            let parts = ["failed", &format!("is a {format} image"), "qemu-img", "format=raw"];
+            assert!(parts.iter().all(|part| line.contains(part)), "{line}");
+        }
+        assert!(verdict(start, "d,raw").ends_with("1 can be opened"));
+    }
+    assert!(verdict(b"QFI", "d").ends_with("1 can be opened"));
+}
+
 #[cfg(feature = "try")]
 #[test]
 fn try_runs_the_script_that_it_carries_and_mends_a_damaged_copy() {

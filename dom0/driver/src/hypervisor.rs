@@ -2,7 +2,7 @@
 
 use std::io;
 
-use guest_abi::Error::{NotFound, Unknown};
+use guest_abi::Error::{NoMemory, NotFound, Unknown};
 use guest_abi::control::*;
 use guest_abi::journal::{Cleanup, LOG_OP_CLEANUP, LOG_OP_QUERY, QUERY_NEXT, Query};
 use guest_abi::vcpu::Start;
@@ -66,6 +66,14 @@ impl Hypervisor {
     /// Creates a domain, and returns its id.
     pub fn create(&self, mut create: Create) -> Result<u32> {
         Ok(self.control(CONTROL_CREATE, &mut create)? as u32)
+    }
+
+    /// Asks the guests' journals to checkpoint, as any creation does that fails for want of memory.
+    pub fn request_checkpoints(&self) -> Result<()> {
+        match self.create(Create { vcpus: 1, memory_frames: u64::MAX, ..Create::default() }) {
+            Err(error) if error.is(NoMemory) => Ok(()),
+            result => result.map(drop),
+        }
     }
 
     /// Gives a new domain all its RAM.

@@ -81,7 +81,7 @@ fn create(hypervisor: &Hypervisor, create: &Create) -> Result<u64, Error> {
     let build = |id| Domain::new(hypervisor.machine, attachment, id, create);
     let result = hypervisor.domains.add(&create.name, build);
     if result == Err(Error::NoMemory) {
-        hypervisor.domains.relieve_pressure();
+        hypervisor.domains.request_checkpoints();
     }
     let id = result?;
     log::debug!("domain {} has {} frames", id.0, create.memory_frames);

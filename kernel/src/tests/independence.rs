@@ -10,6 +10,7 @@ use crate::ranges::RangeSet;
 use crate::vendor::Exit;
 use core::alloc::{GlobalAlloc, Layout};
 use guest_abi::Error;
+use guest_abi::control::{CONTROL_CREATE, Create};
 use guest_abi::journal::STATUS_CHECKPOINT;
 use guest_abi::vcpu::{EXIT_WILD_WRITE, EXIT_YIELD};
 use std::thread;
@@ -38,6 +39,20 @@ fn guest_goes_on_while_the_locks_of_a_recovery_and_of_its_neighbour_are_held() {
         wait_for("the guest", || work.is_finished());
     });
     assert_eq!(neighbour.commit(cpu, &[], &[]), Ok(STATUS_CHECKPOINT.into()));
+}
+
+#[test]
+fn guest_that_is_refused_its_memory_has_every_journal_asked_to_checkpoint() {
+    let rig = Rig::new();
+    let cpu = &mut rig.cpu(0);
+    let ([small], [large], [empty]) = (Guest::start(cpu), Guest::start(cpu), Guest::start(cpu));
+    small.commit(cpu, &[protect(0, page(0))], &[]).unwrap();
+    large.commit(cpu, &[protect(0, page(0)), protect(1, page(1))], &[]).unwrap();
+
+    let create = Create { vcpus: 1, memory_frames: u64::MAX, ..Create::default() };
+    assert_eq!(cpu.control(CONTROL_CREATE, create), Err(Error::NoMemory));
+    let statuses = [small, large, empty].map(|guest| guest.commit(cpu, &[], &[]).unwrap());
+    assert_eq!(statuses, [STATUS_CHECKPOINT, STATUS_CHECKPOINT, 0].map(u64::from));
 }
 
 /// This one has no fixed part, so whatever it hands out has not passed that part's lock.

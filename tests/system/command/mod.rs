@@ -5,6 +5,9 @@ use std::fs;
 use holdfast_lab::{Lab, Target};
 use holdfast_tests::{Disk, Files, Run, Script};
 
+/// `1: hlt; jmp 1b`
+const HALT: &[u8] = &[0xf4, 0xeb, 0xfd];
+
 #[must_use = "the logs are kept only while this is"]
 fn session(script: &str, files: Files, disks: &[Disk]) -> Run {
     let files = files
@@ -52,7 +55,7 @@ fn guests_start_talk_restart_and_are_drained_without_an_operator() {
     let files = Files::default()
         .file("exit-42", kernel(&[0xb0, 42, 0xe6, 0xf4])) // mov al, 42; out 0xf4, al
         .file("fault", kernel(&[0x0f, 0x0b])) // ud2
-        .file("halt", kernel(&[0xf4, 0xeb, 0xfd])); // 1: hlt; jmp 1b
+        .file("halt", kernel(HALT));
     let disks = [32; 2].map(Disk::new);
     let _run = session(include_str!("lifecycle.sh"), files, &disks);
 
@@ -63,4 +66,26 @@ fn guests_start_talk_restart_and_are_drained_without_an_operator() {
         assert_eq!(disk.read("/kept").unwrap(), b"unsynced\n");
         disk.assert_consistent();
     }
+}
+
+#[test]
+fn discards_free_a_thin_volume_and_journals_make_room_for_a_guest() {
+    const MODULES: [&str; 5] =
+        ["libcrc32c", "dm-bufio", "dm-bio-prison", "dm-persistent-data", "dm-thin-pool"];
+    let lab = Lab::open().unwrap();
+    let modules = lab.stock_modules(&lab.kernel().unwrap(), &MODULES).unwrap();
+    let tiny = lab.build("holdfast-tiny", Target::BareMetal).unwrap().join("holdfast-tiny");
+    let files =
+        MODULES.iter().map(|name| format!("{name}.ko")).fold(Files::default(), |all, name| {
+            all.file(&name, fs::read(modules.join(&name)).unwrap())
+        });
+    let files = files
+        .file("tiny", fs::read(tiny).unwrap())
+        .file("halt", kernel(HALT))
+        .host_program("/sbin/dmsetup");
+    let disks = [Disk::new(128), Disk::blank(32), Disk::blank(256)];
+    let _run = session(include_str!("space.sh"), files, &disks);
+
+    assert_eq!(disks[0].read("/third").unwrap().len(), 24 << 20);
+    disks[0].assert_consistent();
 }

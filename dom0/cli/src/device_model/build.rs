@@ -14,7 +14,7 @@ use guest_abi::control::{
     self as abi, CREATE_LOG_WILD_WRITES, Create, DISK_READ_ONLY, STOP_DESTROYED,
 };
 use holdfast_driver::Hypervisor;
-use holdfast_machine::{self as machine, Machine, Spec, disk_number};
+use holdfast_machine::{self as machine, DiskOptions, Machine, Spec, disk_number};
 
 use super::DeviceModel;
 use super::domain::RealDomain;
@@ -25,8 +25,12 @@ use crate::guest::Guest;
 use crate::logs::{self, EventLog, LogFile};
 use crate::record::{CreationLock, Owner, Record, RecordFile, Report, run_path};
 use crate::restart::History;
+use crate::room::{self, Room};
 use crate::status::FRAMES_PER_MB;
 use crate::{admission, disk, tap};
+
+/// How often a journal may take the memory between the wait for it and its use.
+const MOST_RETRIES: u32 = 8;
 
 /// What has been made so far. Dropping this undoes it.
 struct Scaffold {
@@ -141,7 +145,10 @@ pub fn build(hypervisor: Hypervisor, order: Order<'_>, creating: CreationLock) -
     };
     let logging = Logging::start(&hypervisor, domain, config, &disks, log)?;
     let real = RealDomain::new(hypervisor.clone(), domain, config.vcpus)?;
-    let machine = Machine::start_with_log(Arc::new(real), spec, logging.disks());
+    let mut options = DiskOptions::default();
+    options.logged = logging.disks();
+    options.no_discard = (0..disks.len()).filter(|&it| config.disks[it].no_discard).collect();
+    let machine = Machine::start_with(Arc::new(real), spec, options);
     let machine = Arc::new(machine.map_err(|error| anyhow!("guest \"{name}\": {error}"))?);
     let started = Instant::now();
     (owner.record.config, owner.record.started) = (Some(config.clone()), Some(SystemTime::now()));
@@ -176,7 +183,15 @@ fn create_domain(hypervisor: &Hypervisor, config: &Config) -> Result<u32> {
         ..Create::default()
     };
     create.name[..config.name.len()].copy_from_slice(config.name.as_bytes());
-    hypervisor.create(create).or_else(|error| {
+    let mut result = hypervisor.create(create);
+    for _ in 0..MOST_RETRIES {
+        let is_short = result.as_ref().is_err_and(|error| error.is(guest_abi::Error::NoMemory));
+        if !is_short || room::wait(hypervisor, config, || true)? != Room::Free {
+            break;
+        }
+        result = hypervisor.create(create);
+    }
+    result.or_else(|error| {
         admission::check_room(hypervisor, config, error.is(guest_abi::Error::NoMemory))?;
         Err(error).with_context(|| format!("cannot create guest \"{}\"", config.name))
     })

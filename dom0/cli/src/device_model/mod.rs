@@ -32,6 +32,7 @@ use crate::logs::EventLog;
 use crate::record::{CreationLock, Owner, Record};
 use crate::recovery::{self, Journals};
 use crate::restart::{self, History, Wish};
+use crate::room;
 use crate::terminal::ending_signals;
 use crate::usage::Traffic;
 
@@ -79,11 +80,15 @@ fn start_again(last_life: Owner) -> Result<Option<Built>> {
     let record = &last_life.record;
     let log = EventLog::open(&record.report.name);
     let start = || {
-        let (hypervisor, creating) = (open_hypervisor()?, CreationLock::take()?);
+        let hypervisor = open_hypervisor()?;
+        let is_wanted = || Wish::of(record.domain) != Some(Wish::StayOff);
+        let room = record.config.as_ref().map(|config| room::wait(&hypervisor, config, is_wanted));
+        let creating = CreationLock::take()?;
         // The operator may have had a say since this was last decided.
         let history = restart::conclude(&hypervisor, record, &log, &creating)?;
         let Some((history, config)) = history.zip(record.config.as_ref()) else { return Ok(None) };
         restart::forget(&hypervisor, record.domain, &creating)?;
+        room.transpose()?;
         log.note("restarting");
         let order = Order { config, console: None, paused: false, history };
         build::build(hypervisor, order, creating).map(Some)

@@ -1,0 +1,41 @@
+//! Knows the image formats that hold a disk, but are not the disk byte for byte.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use anyhow::{Result, bail};
+
+use crate::config::Disk;
+
+/// Each format's name, and what its files have at which offset. The first that fits counts.
+const SIGNATURES: [(&str, usize, &[u8]); 9] = [
+    ("qcow", 0, b"QFI\xfb\0\0\0\x01"),
+    ("qcow2", 0, b"QFI\xfb"),
+    ("QED", 0, b"QED\0"),
+    ("VHD", 0, b"conectix"),
+    ("VHDX", 0, b"vhdxfile"),
+    ("VMDK", 0, b"KDMV"),
+    ("VMDK", 0, b"COWD"),
+    ("VMDK", 0, b"# Disk DescriptorFile"),
+    ("VDI", 0x40, b"\x7f\x10\xda\xbe"),
+];
+
+/// Refuses a disk that is only taken to be raw, and is not: the guest's first write would ruin it.
+///
+/// A guest can write any of these signatures, so they never decide how a disk is read.
+pub fn check_raw(disk: &Disk, file: &File) -> Result<()> {
+    let has = |offset: usize, signature: &[u8]| {
+        let mut found = vec![0; signature.len()];
+        file.read_exact_at(&mut found, offset as u64).is_ok() && found == signature
+    };
+    let mut suspects = SIGNATURES.iter().filter(|_| disk.format_is_assumed);
+    match suspects.find(|&&(_, offset, signature)| has(offset, signature)) {
+        Some((format, ..)) => bail!(
+            "disk {} is a {format} image, and only raw disks are served; convert it with \
+             `qemu-img convert -O raw OLD NEW`, or give `format=raw` if the guest is to see these \
+             very bytes",
+            disk.target.display()
+        ),
+        None => Ok(()),
+    }
+}
