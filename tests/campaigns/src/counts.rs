@@ -4,6 +4,11 @@ use std::collections::BTreeMap;
 use std::fmt;
 
 use holdfast_tests::Run;
+use holdfast_workload::ground::Ground;
+use holdfast_workload::menu;
+
+/// Starts the name of each count that a full campaign must not leave at 0.
+const KIND: &str = "operation: ";
 
 #[derive(Clone, Debug, Default)]
 pub struct Counts(BTreeMap<String, u64>);
@@ -23,6 +28,26 @@ impl Counts {
     #[must_use]
     pub fn with_totals(self, run: &Run, names: &[&str]) -> Self {
         names.iter().fold(self, |counts, &name| counts.with(name, run.total(name)))
+    }
+
+    /// Counts a kind of operation. A count of 0 says that other rounds are to try it.
+    #[must_use]
+    pub fn with_kind(self, kind: &str, count: u64) -> Self {
+        self.with(format!("{KIND}{kind}"), count)
+    }
+
+    /// Counts every kind of operation that a guest's churn has, as often as it is in `done`.
+    #[must_use]
+    pub fn with_kinds(self, done: &BTreeMap<&str, u64>) -> Self {
+        let count = |kind| done.get(kind).copied().unwrap_or(0);
+        let kinds = menu::names(Ground::USUAL.and(Ground::WELL));
+        kinds.fold(self, |counts, kind| counts.with_kind(kind, count(kind)))
+    }
+
+    /// The kinds of operation that were to be tried, and were not.
+    pub fn untried(&self) -> Vec<&str> {
+        let zeros = self.0.iter().filter(|(_, count)| **count == 0);
+        zeros.filter_map(|(name, _)| name.strip_prefix(KIND)).collect()
     }
 
     pub fn get(&self, name: &str) -> u64 {

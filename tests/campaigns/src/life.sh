@@ -178,13 +178,14 @@ impose_quota() {
     exceed_quota first
 }
 
-change_owner() { chown $((RANDOM % 300 + 10)) /data/b/* || :; }
+change_owner() { chown $((RANDOM % 300 + 10)) /data/owned; }
 
 quota() {
     impose_quota
     work a
     remount_twice
     exceed_quota second
+    seq 9000 >/data/owned
     start_work b
     encore change_owner
     note_synced b

@@ -89,10 +89,14 @@ fn main() -> ExitCode {
     for seed in &failed {
         println!("To repeat: scripts/campaign {} --seed {seed} --rounds 1", flags.name.name);
     }
+    let untried = if passed >= flags.name.rounds { counts.untried() } else { Vec::new() };
+    for kind in &untried {
+        println!("FAILED: no round tried this operation: {kind}");
+    }
     println!("{passed} passed, {} failed", failed.len());
     match process::interruption() {
         Some(signal) => ExitCode::from(128 + signal as u8),
-        None => ExitCode::from(u8::from(!failed.is_empty())),
+        None => ExitCode::from(u8::from(!failed.is_empty() || !untried.is_empty())),
     }
 }
 
@@ -101,6 +105,13 @@ mod tests {
     use std::{env, fs};
 
     use super::*;
+
+    #[test]
+    fn a_kind_is_untried_until_some_round_counts_it() {
+        let round = |count| Counts::default().with_kind("mknod", count).with("crashes", 0);
+        assert_eq!(round(0).merge(round(0)).untried(), ["mknod"]);
+        assert!(round(0).merge(round(1)).untried().is_empty());
+    }
 
     #[test]
     fn help_file_is_current() {

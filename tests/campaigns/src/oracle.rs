@@ -1,11 +1,14 @@
 //! Random operations, a crash at a chosen point in the kernel, and an exact judge of what is left.
 
+use std::path::PathBuf;
 use std::sync::OnceLock;
 
 use holdfast_lab::{Crash, GuestRun, HostOptions};
 use holdfast_tests::verdicts::{assert_quiet, log_blocks};
-use holdfast_tests::{Disk, Standby};
-use holdfast_workload::crew::{CLOCK, Crew, Evidence};
+use holdfast_tests::{Disk, Standby, lab};
+use holdfast_workload::crew::{CLOCK, Crew, Evidence, Recovered};
+use holdfast_workload::errands::{self, ERRANDS};
+use holdfast_workload::well;
 
 use crate::{Campaign, Counts, Round};
 
@@ -16,7 +19,9 @@ pub const CAMPAIGN: Campaign = Campaign {
     prepare,
 };
 
-const DISK_MB: u64 = 32;
+const FILE_SYSTEM_MB: u64 = 32;
+/// With a MiB for the file system to grow into, and the well.
+const DISK_MB: u64 = FILE_SYSTEM_MB + 1 + (well::SIZE >> 20);
 /// The steps before the trap is set, between all workers.
 const STEPS: std::ops::Range<u64> = 50..500;
 /// If the trap has not sprung after so many more, the guest panics.
@@ -25,6 +30,10 @@ const PATIENCE: u64 = 600;
 /// Makes a panic end in a reset. pvpanic would stop the guest before Linux has flushed its console,
 /// which is the only time that a panic in a double fault or a kprobe is printed.
 const TELL_OF_PANICS: &str = "set -e; rmmod pvpanic_pci; echo -1 >/proc/sys/kernel/panic";
+
+/// For a guest that has [`crew_files`]. An oops would leave the crew waiting for its dead worker.
+pub(crate) const CREW_SETUP: &str =
+    "insmod /files/overlay.ko; echo 1 >/proc/sys/kernel/panic_on_oops";
 
 /// Leaves the guest's page cache a few MiB.
 const SQUEEZE: &str = r#"
@@ -57,10 +66,22 @@ pub fn prepare() -> Round {
     })
 }
 
+pub(crate) fn crew_files() -> PathBuf {
+    lab().stock_modules(&lab().kernel().unwrap(), &["overlay"]).unwrap()
+}
+
+/// Counts a crew's operations by kind.
+pub(crate) fn kinds(recovered: &Recovered) -> Counts {
+    let counts = Counts::default().with_kinds(&recovered.kinds);
+    counts.with_kind("any, in an overlay", recovered.steps_in_overlay)
+}
+
 fn boot(vcpus: u32, is_tight: bool) -> Standby {
     let host = HostOptions { cpus: vcpus.min(2), ..HostOptions::default() };
     let mut run = GuestRun { host, vcpus, memory_mb: 128, ..GuestRun::default() };
-    run.command = [TELL_OF_PANICS, if is_tight { SQUEEZE } else { "" }].concat().into();
+    run.files = Some(crew_files());
+    let squeeze = if is_tight { SQUEEZE } else { "" };
+    run.command = [TELL_OF_PANICS, CREW_SETUP, squeeze].join("\n").into();
     if is_tight {
         run.settings = "journal_memory = 4".into();
     }
@@ -76,14 +97,34 @@ fn trap(random: &mut fastrand::Rng) -> (String, &'static str) {
     (format!("{function} {count} {delay}"), if delay == 0 { phase } else { "a timer interrupt" })
 }
 
+fn judge_errand(disk: &Disk, number: usize) -> Counts {
+    let errand = &ERRANDS[number];
+    assert!(
+        disk.read(errands::FILE) == Some(errands::content()),
+        "{} harmed its file",
+        errand.name
+    );
+    if let Some((request, trace)) = errand.trace {
+        let answer = disk.debugfs(request);
+        assert!(answer.contains(trace), "{} is lost:\n{answer}", errand.name);
+    }
+    ERRANDS
+        .iter()
+        .map(|it| Counts::default().with_kind(it.name, (it.name == errand.name).into()))
+        .sum()
+}
+
 fn round(guest: &Standby, seed: u64, vcpus: u32) -> Counts {
     let mut random = fastrand::Rng::with_seed(seed);
     let workers = if vcpus == 1 { random.usize(1..=2) } else { 4 };
     let crew = Crew { seed, workers, disk_may_fill: random.u32(..3) == 0 };
     // The journal has 1,024 blocks, and ext4 keeps some more to itself.
-    let blocks = if crew.disk_may_fill { 2048 } else { DISK_MB * 256 };
+    let blocks = if crew.disk_may_fill { 2048 } else { FILE_SYSTEM_MB * 256 };
     let features = ["has_journal", "orphan_file", "^metadata_csum", "^flex_bg"][random.usize(..4)];
-    let disk = Disk::used(DISK_MB, blocks, &["-N", "512", "-O", features]);
+    let errand = seed as usize / 4 % ERRANDS.len();
+    let format = [&["-N", "512", "-O", features], ERRANDS[errand].format].concat();
+    let disk = Disk::used(FILE_SYSTEM_MB + 1, blocks, &format);
+    well::append_to(disk.path()).unwrap();
     if crew.disk_may_fill {
         disk.edit("write /dev/null filler");
         disk.edit(&format!("fallocate filler 0 {}", random.u32(500..750)));
@@ -94,7 +135,8 @@ fn round(guest: &Standby, seed: u64, vcpus: u32) -> Counts {
     let ((trap, phase), steps) = (trap(&mut random), random.u64(STEPS));
     let arguments = format!("{seed} {workers} {} {steps} {PATIENCE}", u8::from(crew.disk_may_fill));
     let command = format!(
-        "exec >/dev/hvc2 2>&1; TRAP='{trap}' holdfast-workload crew /data {arguments} || echo status $?"
+        "exec >/dev/hvc2 2>&1; export WELL=/dev/vda TRAP='{trap}'
+        holdfast-workload errand /data {errand} && holdfast-workload crew /data {arguments} || echo status $?"
     );
     let options = if random.bool() { "data=vma" } else { "data=vma,discard" };
     let ordered = guest.run(command).mount_options(options);
@@ -106,15 +148,17 @@ fn round(guest: &Standby, seed: u64, vcpus: u32) -> Counts {
     assert!(has_sprung || run.log("guest0.console").contains("sysrq triggered crash"));
     assert!(log_blocks(&disk) == log, "the journal on the disk was written");
     disk.assert_consistent();
-    let clock = disk.read(CLOCK).expect("the clock is lost");
-    let evidence = Evidence::read(workers, &run.log("guest0.notes"), &clock).unwrap();
-    let trees: Vec<_> = (0..workers).map(|it| disk.tree(&it.to_string())).collect();
-    let steps = crew.judge(&evidence, &trees).unwrap_or_else(|error| panic!("{error:#}"));
+    let notes = run.log("guest0.notes");
+    let clock = disk.read(CLOCK).unwrap_or_else(|| panic!("there is no clock:\n{notes}"));
+    let evidence = Evidence::read(workers, &notes, &clock).unwrap();
+    let recovered = crew.judge(&evidence, |top| disk.tree(top));
+    let recovered = recovered.unwrap_or_else(|error| panic!("{error:#}"));
 
-    let counts = Counts::default()
+    let counts = kinds(&recovered)
+        .merge(judge_errand(&disk, errand))
         .with(format!("crashes in {}", if has_sprung { phase } else { "a panic at the end" }), 1)
         .with("crashes on a disk that had filled", u64::from(evidence.refusals() > 0))
-        .with("operations recovered", steps)
+        .with("operations recovered", recovered.steps)
         .with("operations refused by a full disk", evidence.refusals())
         .with("syncs acknowledged", evidence.syncs);
     counts.with_totals(&run, &["commits", "cow_faults", "replayed_blocks"])

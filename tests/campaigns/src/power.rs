@@ -17,7 +17,9 @@ use holdfast_power::{Image, Recording, nbd};
 use holdfast_tests::verdicts::{FILE_SYSTEM_ERRORS, KERNEL_BUGS};
 use holdfast_tests::{Disk, EmulatorSlot, accel, lab};
 use holdfast_workload::crew::{CLOCK, Crew, Evidence};
+use holdfast_workload::well;
 
+use crate::oracle::{self, CREW_SETUP};
 use crate::{Campaign, Counts, Round};
 
 pub const CAMPAIGN: Campaign = Campaign {
@@ -66,17 +68,18 @@ fn record(crew: Crew, level: &str, vcpus: u32, disk: &Disk, logs: &Path) -> (Rec
     // complaints join the notes, where the judge takes them for a failure. A remark must not.
     let complaints = [&KERNEL_BUGS[..], &FILE_SYSTEM_ERRORS, &["I/O error"]].concat().join("|");
     let command = format!(
-        "exec >/dev/hvc1 2>&1; cd /data; echo begin; sync; dmesg -c >/dev/null
+        "exec >/dev/hvc1 2>&1; {CREW_SETUP}; cd /data; echo begin; sync; dmesg -c >/dev/null
         echo 'hrtimer: interrupt took 1 ns' >/dev/kmsg
         (while :; do holdfast-workload stream stream 1 2>/dev/null; sync stream; rm stream; sleep 0.5; done) &
         (while :; do echo >>ticks; sync ticks; echo tick; sleep {}; done) &
-        TRAP= holdfast-workload crew /data {seed} {workers} {} {STEPS} 0; dmesg | grep -E '{complaints}'; echo end",
+        WELL=/dev/vda TRAP= holdfast-workload crew /data {seed} {workers} {} {STEPS} 0; dmesg | grep -E '{complaints}'; echo end",
         1.0 / TICKS_PER_INTERVAL as f64,
         u8::from(disk_may_fill)
     );
     let run = GuestRun {
         host,
         disks: vec![disk.path().into()],
+        files: Some(oracle::crew_files()),
         command: command.into(),
         mount_options: if seed & 4 == 0 { "data=vma" } else { "data=vma,discard" }.into(),
         crash: Some(Crash::Panic),
@@ -132,6 +135,7 @@ pub fn round(seed: u64, cuts: u64) -> Counts {
         (["logged", "deferred"][seed as usize % 2], if seed & 2 == 0 { 1 } else { 4 });
     let crew = Crew { seed, workers: if vcpus == 1 { 2 } else { 4 }, disk_may_fill: false };
     let disk = Disk::used(32, 32 * 256, &["-N", "512"]);
+    well::append_to(disk.path()).unwrap();
     let mut logs = tempfile::TempDir::with_prefix("holdfast-test-").unwrap();
     logs.disable_cleanup(true);
     let (recording, notes) = record(crew, level, vcpus, &disk, logs.path());
@@ -172,14 +176,16 @@ pub fn round(seed: u64, cuts: u64) -> Counts {
         };
         let clock = disk.read(CLOCK).expect("the clock is lost");
         let evidence = Evidence::read(crew.workers, &evidence(&notes, heard), &clock).unwrap();
-        let trees: Vec<_> = (0..crew.workers).map(|it| disk.tree(&it.to_string())).collect();
-        let steps =
-            crew.judge(&evidence, &trees).unwrap_or_else(|error| panic!("{place}: {error:#}"));
+        let recovered = crew.judge(&evidence, |top| disk.tree(top));
+        let recovered = recovered.unwrap_or_else(|error| panic!("{place}: {error:#}"));
+        if is_last {
+            counts = counts.merge(oracle::kinds(&recovered));
+        }
         counts = counts
             .with(format!("cuts at {level}"), 1)
             .with("writes dropped", cut.dropped)
             .with("writes torn", cut.torn)
-            .with("operations recovered", steps)
+            .with("operations recovered", recovered.steps)
             .with(format!("syncs found again at {level}"), evidence.syncs);
     }
     logs.disable_cleanup(false);

@@ -2,11 +2,12 @@
 # In a guest: keeps ext4 busy for $DURATION seconds while memory is compacted and reclaimed under
 # it. Prints what was done. The first worker that fails, or reads back something wrong, ends it.
 set -eu
+export WELL=/dev/vda
 
 churn() {
     seed=$1
-    while holdfast-workload churn "/data/churn$1" "$seed" 3000 >/dev/null && rm -r "/data/churn$1"; do
-        echo >>/tmp/churns
+    while holdfast-workload churn "/data/churn$1" "$seed" "$STEPS" >/dev/null && rm -r "/data/churn$1"; do
+        echo "churned $seed" >>/tmp/churns
         seed=$((seed + 2))
     done
 }
@@ -37,5 +38,5 @@ while [ "$(date +%s)" -lt $end ]; do
     sleep 1
     [ ! -e /tmp/failed ] || { echo "failed: $(cat /tmp/failed)" >&2 && exit 1; }
 done
-echo "operations $(($(wc -l </tmp/churns) * 3000))"
+cat /tmp/churns
 awk '$1 == "pgmigrate_success" { print "pages_migrated", $2 } $1 == "pgsteal_file" { print "pages_reclaimed", $2 }' /proc/vmstat

@@ -7,7 +7,7 @@
 //! - The clock, a file in which each worker keeps a recent moment. It is never synced. But commits
 //!   keep order, so a disk that holds a moment in its clock must hold all the steps before it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::FileExt;
@@ -18,16 +18,17 @@ use std::thread;
 use anyhow::{Context, Result, anyhow, bail};
 
 use crate::churn::Churn;
+use crate::ground::Ground;
 use crate::history::History;
-use crate::ioctls;
 use crate::tree::Tree;
+use crate::{ioctls, overlay};
 
 pub const CLOCK: &str = "clock";
 /// A worker sets its part of the clock once in so many steps.
 const TICK: u64 = 4;
 const WORD: usize = size_of::<u64>();
 
-/// Worker N churns the directory named N.
+/// Worker N churns the directory named N. The disk must have a [well](crate::well).
 #[derive(Clone, Copy, Debug)]
 pub struct Crew {
     pub seed: u64,
@@ -62,16 +63,30 @@ impl Crew {
         self.seed.wrapping_mul(64).wrapping_add(worker as u64)
     }
 
+    /// For one seed in three, the last worker is in an overlay.
+    fn ground_of(self, worker: usize) -> Ground {
+        Ground::WELL.and(match self.disk_may_fill {
+            true => Ground::GUEST,
+            false if self.seed % 3 == 1 && worker + 1 == self.workers => Ground::OVERLAY,
+            false => Ground::USUAL,
+        })
+    }
+
+    fn history_of(self, worker: usize) -> History {
+        History::on(self.ground_of(worker), self.seed_of(worker))
+    }
+
     /// Works in `directory`, with notes on the standard output, until the workers have taken `last`
     /// steps between them. `meanwhile` is called before each step, with its number in that count.
     pub fn work(
         self,
         directory: &Path,
+        disk: &Path,
         last: u64,
         meanwhile: impl Fn(u64) -> io::Result<()> + Sync,
     ) -> Result<()> {
         let churn = |it: usize| {
-            Churn::new(&directory.join(it.to_string()), self.seed_of(it), self.disk_may_fill)
+            Churn::new(&directory.join(it.to_string()), self.history_of(it), Some(disk))
         };
         let churns = (0..self.workers).map(churn).collect::<io::Result<Vec<_>>>()?;
         let mut clock = File::create_new(directory.join(CLOCK))?;
@@ -102,16 +117,39 @@ impl Crew {
         Ok(())
     }
 
-    /// Judges the workers' trees, as they were recovered. Returns how many steps they hold.
-    pub fn judge(self, evidence: &Evidence, trees: &[Tree]) -> Result<u64> {
-        let judge = |(worker, tree): (usize, &Tree)| {
+    /// Judges what was recovered. `read` gives the tree below one of the crew's directories.
+    pub fn judge(self, evidence: &Evidence, read: impl Fn(&str) -> Tree) -> Result<Recovered> {
+        let mut recovered = Recovered::default();
+        for worker in 0..self.workers {
+            let (mut tree, mut history) = (read(&worker.to_string()), self.history_of(worker));
+            let is_overlaid = history.ground.has(Ground::OVERLAY);
+            if is_overlaid {
+                tree = overlay::merge(tree, read(&format!("{worker}.{}", overlay::UPPER)));
+            }
             let window = evidence.at_least[worker]..=evidence.clock[worker] + TICK;
             let refused = self.disk_may_fill.then_some(&evidence.refused[worker]);
-            let found = History::new(self.seed_of(worker)).find(tree, window.clone(), refused);
-            found.map_err(|why| anyhow!("worker {worker} is at no step of {window:?}:\n{why}"))
-        };
-        trees.iter().enumerate().map(judge).sum()
+            let found = history.find(&tree, window.clone(), refused);
+            let steps = found
+                .map_err(|why| anyhow!("worker {worker} is at no step of {window:?}:\n{why}"))?;
+            recovered.steps += steps;
+            if is_overlaid {
+                recovered.steps_in_overlay += steps.saturating_sub(overlay::LOWER_STEPS);
+            }
+            for (kind, count) in history.done() {
+                *recovered.kinds.entry(kind).or_default() += count;
+            }
+        }
+        Ok(recovered)
     }
+}
+
+/// The steps that the workers' trees hold.
+#[derive(Default)]
+pub struct Recovered {
+    pub steps: u64,
+    pub steps_in_overlay: u64,
+    /// By kind, without those that a full disk refused.
+    pub kinds: BTreeMap<&'static str, u64>,
 }
 
 impl Site<'_> {

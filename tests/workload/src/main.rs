@@ -4,12 +4,15 @@ mod kexec;
 mod quota;
 
 use std::fs::{self, File};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
 use holdfast_workload::churn::Churn;
 use holdfast_workload::crew::Crew;
+use holdfast_workload::errands::ERRANDS;
+use holdfast_workload::ground::Ground;
+use holdfast_workload::history::History;
 use holdfast_workload::records::{self, Records};
 use holdfast_workload::{file_set, ioctls, servers, stream};
 use rustix::fs::{FallocateFlags, fallocate};
@@ -23,10 +26,12 @@ const USAGE: &str = "usage: holdfast-workload COMMAND
   delete DIR THREADS     delete those files
   stream FILE MIB [KIB]  write a file from start to end, 1,024 KiB or KIB at a time
   scatter FILE COUNT     write 4 KiB of such a file anew, at COUNT random places
-  churn DIR SEED STEPS   do random things to files in a new DIR; print the step of each fsync
+  churn DIR SEED STEPS   do random things to files in a new DIR; print the step of each fsync.
+                         If $WELL names a disk with known bytes at its end, read those directly too
   crew DIR SEED WORKERS FULL STEPS MORE
                          churn with several threads for STEPS steps, set the trap in $TRAP, and take
                          MORE. If FULL is 1 the disk may fill. Print the notes that the judge needs
+  errand DIR NUMBER      try one of ext4's rarer ioctls in DIR. This and crew need $WELL
   appenders DIR THREADS COUNT
                          have each thread append 128 bytes to its own file, with O_SYNC, COUNT times
   serve DIR COUNT        take COUNT turns of a file server's work in a new DIR
@@ -41,6 +46,10 @@ const USAGE: &str = "usage: holdfast-workload COMMAND
   kdump DIR              have a panic do that";
 
 const TRAP: &str = "/sys/kernel/holdfast_fault/trap";
+
+fn well() -> Result<PathBuf> {
+    std::env::var_os("WELL").map(PathBuf::from).context("$WELL must name the disk")
+}
 
 fn main() -> Result<()> {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -74,7 +83,9 @@ fn main() -> Result<()> {
         }
         ("scatter", &[count]) => stream::scatter(path, count)?,
         ("churn", &[seed, steps]) => {
-            let mut churn = Churn::new(path, seed, false)?;
+            let well = well().ok();
+            let ground = Ground::USUAL.and(if well.is_some() { Ground::WELL } else { Ground::ANY });
+            let mut churn = Churn::new(path, History::on(ground, seed), well.as_deref())?;
             for step in 1..=steps {
                 if churn.step(|| Ok(()))? {
                     println!("{step}");
@@ -85,7 +96,10 @@ fn main() -> Result<()> {
             let trap = std::env::var("TRAP").context("TRAP")?;
             let set_trap = |step| if step == steps { fs::write(TRAP, &trap) } else { Ok(()) };
             let crew = Crew { seed, workers: workers as usize, disk_may_fill: full == 1 };
-            crew.work(path, steps + more, set_trap)?;
+            crew.work(path, &well()?, steps + more, set_trap)?;
+        }
+        ("errand", &[number]) => {
+            ERRANDS.get(number as usize).context("no such errand")?.run(path, &well()?)?
         }
         ("appenders", &[threads, count]) => servers::append(path, threads, count)?,
         ("serve", &[count]) => servers::serve_files(path, count)?,

@@ -1,199 +1,218 @@
 //! The things that can be done to a tree, what each does to it, and what a crash may leave of each.
 
-use std::ops::Range;
+use std::time::Duration;
 
+use rustix::fs::{FileType, IFlags};
+
+use crate::acl;
+use crate::change::{Change, Data};
+use crate::inode::{EXTENTS, Inode};
 use crate::tree::{Tree, UNLINKED};
 
-/// The largest write that `data=vma` promises to commit whole.
-pub const ATOMIC_WRITE: usize = 64 << 10;
-pub const BLOCK: usize = 4096;
-/// What [`Change::Store`] stores first.
-pub(crate) const FIRST_STORE: u8 = 1;
+/// The modes of new inodes, which no usual umask changes.
+pub(crate) const FILE_MODE: u32 = 0o600;
+pub(crate) const DIRECTORY_MODE: u32 = 0o700;
 
 #[derive(Clone, Debug)]
 pub struct Operation {
+    /// Its name in the [menu](crate::menu).
+    pub kind: &'static str,
     pub path: String,
     pub action: Action,
 }
 
-/// All but a `Change` are there whole after a crash, or not at all.
+/// Each is there whole after a crash, or not at all, unless [`Operation::may_leave`] says otherwise.
 #[derive(Clone, Debug)]
 pub enum Action {
-    Create,
-    MakeDirectory,
+    Make(Novelty),
+    /// Opens a new file with `O_TMPFILE`, as [`UNLINKED`]. The last such file is closed.
+    MakeTemporary,
     Link(String),
     Rename(String),
+    RenameNoReplace(String),
+    RenameWhiteout(String),
+    Exchange(String),
     /// Unlinks a file, or removes an empty directory.
     Remove,
     /// The file stays open, as [`UNLINKED`], and the last such file is closed.
     UnlinkWhileOpen,
     SetAttribute(&'static str, Data),
     RemoveAttribute(&'static str),
+    /// The attribute, a user, and the mode that the list gives.
+    SetAcl(&'static str, u32, u32),
+    SetMode(u32),
+    SetOwner(u32, u32),
+    SetTimes(Duration),
+    Toggle(IFlags),
+    /// Sets a flag that forbids overwriting, sees that it does, and clears it.
+    Protect(IFlags),
     Change(Change),
-    Fsync,
-    /// Starts writeback, drops the clean pages, and reads the file back.
-    Evict,
+    Sync(Syncer),
+    /// Moves a file's pages or cached extents about, and reads it back.
+    Hint(Hint),
+    Read(Reader),
+    /// Reads a symbolic link, and follows it.
+    Follow,
+    /// Compares the whole tree with its model.
+    Survey,
 }
 
-/// A change of a file's content.
-#[derive(Clone, Debug)]
-pub enum Change {
-    /// One system call.
-    Write(usize, Data, Manner),
-    /// Stores twice through a shared mapping, and perhaps syncs in between.
-    Store(usize, Data),
-    Truncate(usize),
-    PunchHole(Range<usize>),
-    ZeroRange(Range<usize>),
-    Allocate(Range<usize>),
-    Collapse(Range<usize>),
-}
-
-/// The flag that a file is opened with for a write.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Manner {
-    Plain,
-    Append,
-    Sync,
-    Direct,
-}
-
-/// Random bytes.
 #[derive(Clone, Copy, Debug)]
-pub struct Data {
-    pub len: usize,
-    pub seed: u64,
+pub enum Novelty {
+    File,
+    /// A file with ext3's indirect blocks.
+    IndirectFile,
+    Directory,
+    /// Its target is [`Data::to_path`].
+    Symlink(Data),
+    Node(FileType, (u32, u32)),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Syncer {
+    Fsync,
+    Fdatasync,
+    Aio,
+    Ring,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Hint {
+    /// Starts writeback, and drops the clean pages.
+    Evict,
+    Readahead,
+    PageOut,
+    /// With these flags.
+    SyncFileRange(u32),
+    /// An ioctl that takes no argument.
+    Ioctl(libc::Ioctl),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Reader {
+    Direct,
+    Mapping,
+    /// Then stores into the mapping, which must not reach the file.
+    PrivateMapping,
+    Aio,
+    Ring,
+    Sendfile,
+    Handle,
+    /// These three read only what the file system says is data, and take the rest for zeros.
+    Seek,
+    Fiemap,
+    Bmap,
+}
+
+impl Novelty {
+    fn inode(self) -> Inode {
+        let mut inode = match self {
+            Self::File | Self::IndirectFile => Inode::new(FileType::RegularFile, FILE_MODE),
+            Self::Directory => Inode::new(FileType::Directory, DIRECTORY_MODE),
+            Self::Symlink(_) => Inode::new(FileType::Symlink, 0o777),
+            Self::Node(kind, _) => Inode::new(kind, FILE_MODE),
+        };
+        match self {
+            Self::IndirectFile => inode.status.toggled = EXTENTS,
+            Self::Symlink(target) => inode.content = target.to_path().into(),
+            Self::Node(_, device) => inode.status.device = device,
+            Self::File | Self::Directory => {}
+        }
+        inode
+    }
 }
 
 impl Data {
-    pub(crate) fn fill(self, bytes: &mut [u8]) {
-        fastrand::Rng::with_seed(self.seed).fill(bytes);
-    }
-
-    pub(crate) fn to_vec(self) -> Vec<u8> {
-        let mut bytes = vec![0; self.len];
-        self.fill(&mut bytes);
-        bytes
-    }
-}
-
-/// The bytes of a file, which grows to hold them.
-fn reach(content: &mut Vec<u8>, range: Range<usize>) -> &mut [u8] {
-    content.resize(content.len().max(range.end), 0);
-    &mut content[range]
-}
-
-impl Change {
-    fn apply(&self, content: &mut Vec<u8>) {
-        match self.clone() {
-            Self::Write(at, data, _) | Self::Store(at, data) => {
-                data.fill(reach(content, at..at + data.len));
-            }
-            Self::Truncate(len) => content.resize(len, 0),
-            Self::PunchHole(range) | Self::ZeroRange(range) => reach(content, range).fill(0),
-            Self::Allocate(range) => _ = reach(content, range),
-            Self::Collapse(range) => _ = content.drain(range),
+    /// A random path of dots and slashes, so that a link to it leads to the link's own directory.
+    pub(crate) fn to_path(self) -> String {
+        let mut path = String::from(".");
+        for byte in &self.to_vec()[1..] {
+            path.push(if path.ends_with('/') && byte % 2 == 0 { '.' } else { '/' });
         }
-    }
-
-    /// Whether this, interrupted anywhere, may leave `found` of `before`. A full disk can stop even
-    /// a small write half way.
-    pub fn may_leave(&self, before: &[u8], found: &[u8], disk_may_fill: bool) -> bool {
-        let mut after = before.to_vec();
-        self.apply(&mut after);
-        if found == before || found == after {
-            return true;
-        }
-        let is_blend = |interim: u8, range: Range<usize>| {
-            let (old, new) = (before.len(), after.len());
-            let is_right = |(at, byte): (usize, &u8)| {
-                let is_of = |version: &[u8]| version.get(at).unwrap_or(&0) == byte;
-                is_of(before) || is_of(&after) || (*byte == interim && range.contains(&at))
-            };
-            (old.min(new)..=old.max(new)).contains(&found.len())
-                && found.iter().enumerate().all(is_right)
-        };
-        match *self {
-            Self::Truncate(_) => false,
-            Self::Write(_, data, _) if data.len <= ATOMIC_WRITE && !disk_may_fill => false,
-            Self::Write(at, data, _) => {
-                let mut partial = before.to_vec();
-                ((at + 1).next_multiple_of(BLOCK)..at + data.len).step_by(BLOCK).any(|end| {
-                    reach(&mut partial, at..end).copy_from_slice(&after[at..end]);
-                    partial == found
-                })
-            }
-            Self::Store(at, data) => is_blend(FIRST_STORE, at..at + data.len),
-            // Extents move down one at a time, and leave a hole behind.
-            Self::Collapse(ref range) => is_blend(0, range.start..before.len()),
-            Self::PunchHole(_) | Self::ZeroRange(_) | Self::Allocate(_) => is_blend(0, 0..0),
-        }
+        path
     }
 }
 
 impl Operation {
     /// Whether all that was done before it, and it too, is safe once it has returned.
     pub fn syncs(&self) -> bool {
-        matches!(self.action, Action::Fsync | Action::Change(Change::Write(_, _, Manner::Sync)))
+        match &self.action {
+            Action::Change(change) => change.syncs(),
+            action => matches!(action, Action::Sync(_)),
+        }
     }
 
     pub fn apply(&self, tree: &mut Tree) {
         let path = &self.path;
         match &self.action {
-            Action::Create => tree.create(path, false),
-            Action::MakeDirectory => tree.create(path, true),
+            Action::Make(novelty) => tree.create(path, novelty.inode()),
+            Action::MakeTemporary => {
+                tree.remove(UNLINKED);
+                tree.create(UNLINKED, Novelty::File.inode());
+            }
             Action::Link(new) => _ = tree.names.insert(new.clone(), tree.names[path]),
-            Action::Rename(new) => tree.rename(path, new),
+            Action::Rename(new) | Action::RenameNoReplace(new) => tree.rename(path, new),
+            Action::RenameWhiteout(new) => {
+                tree.rename(path, new);
+                tree.create(path, Inode::new(FileType::CharacterDevice, 0));
+            }
+            Action::Exchange(other) => tree.exchange(path, other),
             Action::Remove => tree.remove(path),
             Action::UnlinkWhileOpen => tree.rename(path, UNLINKED),
             Action::SetAttribute(name, data) => {
                 tree.inode_mut(path).attributes.insert((*name).into(), data.to_vec());
             }
             Action::RemoveAttribute(name) => _ = tree.inode_mut(path).attributes.remove(*name),
-            Action::Change(change) => change.apply(&mut tree.inode_mut(path).content),
-            Action::Fsync | Action::Evict => {}
+            &Action::SetAcl(name, user, mode) => {
+                let inode = tree.inode_mut(path);
+                inode.attributes.insert(name.into(), acl::new(user, mode));
+                if name == acl::ACCESS {
+                    inode.set_mode(mode);
+                }
+            }
+            &Action::SetMode(mode) => tree.inode_mut(path).set_mode(mode),
+            &Action::SetOwner(user, group) => tree.inode_mut(path).status.owner = (user, group),
+            &Action::SetTimes(time) => tree.inode_mut(path).status.modified = Some(time),
+            &Action::Toggle(flag) => tree.inode_mut(path).status.toggled ^= flag,
+            Action::Change(change) => {
+                let inode = tree.inode_mut(path);
+                inode.status.modified = None;
+                change.apply(&mut inode.content);
+            }
+            Action::Protect(_)
+            | Action::Sync(_)
+            | Action::Hint(_)
+            | Action::Read(_)
+            | Action::Follow
+            | Action::Survey => {}
         }
+    }
+
+    /// Whether a crash in the midst of this may leave `found` of its inode, which was `before`.
+    pub fn may_leave(&self, before: &Inode, found: &Inode, disk_may_fill: bool) -> bool {
+        let mut interim = before.clone();
+        match &self.action {
+            // ext4 changes the mode in one handle, and the ACL in the next.
+            &Action::SetMode(mode) => interim.status.mode = mode,
+            &Action::Protect(flag) => interim.status.toggled |= flag,
+            Action::Change(change)
+                if change.may_leave(&before.content, &found.content, disk_may_fill) =>
+            {
+                interim.content.clone_from(&found.content);
+                // The time has a handle of its own too.
+                if found.status.modified.is_none() {
+                    interim.status.modified = None;
+                }
+            }
+            _ => {}
+        }
+        interim == *found
     }
 
     /// What is done instead, once a full disk has refused this. A change may have been half made.
     pub fn substitute(&self) -> Option<Self> {
-        let action = Action::Change(Change::Truncate(0));
-        matches!(self.action, Action::Change(_)).then(|| Self { path: self.path.clone(), action })
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    /// What a write at byte 100 of an empty file leaves if only `kept` of it is there.
-    fn may_leave(len: usize, kept: Range<usize>, disk_may_fill: bool) -> bool {
-        let write = Change::Write(100, Data { len, seed: 1 }, Manner::Plain);
-        let mut found = Vec::new();
-        write.apply(&mut found);
-        found.truncate(kept.end);
-        found[..kept.start].fill(0);
-        write.may_leave(&[], &found, disk_may_fill)
-    }
-
-    #[test]
-    fn a_small_write_is_cut_only_by_a_full_disk() {
-        assert!(may_leave(ATOMIC_WRITE, 0..100 + ATOMIC_WRITE, false));
-        assert!(!may_leave(ATOMIC_WRITE, 0..BLOCK, false));
-        assert!(may_leave(ATOMIC_WRITE, 0..BLOCK, true));
-    }
-
-    #[test]
-    fn a_long_write_leaves_its_start_and_no_gap() {
-        assert!(may_leave(3 * ATOMIC_WRITE, 0..ATOMIC_WRITE, false));
-        assert!(!may_leave(3 * ATOMIC_WRITE, BLOCK..ATOMIC_WRITE, false));
-    }
-
-    #[test]
-    fn an_interrupted_hole_harms_nothing_outside_it() {
-        let hole = Change::PunchHole(1..3);
-        assert!(hole.may_leave(&[7; 4], &[7, 7, 0, 7], false));
-        assert!(!hole.may_leave(&[7; 4], &[7, 7, 0, 0], false));
-        assert!(!hole.may_leave(&[7; 4], &[7, 7, 5, 7], false));
+        let (kind, action) = ("truncate", Action::Change(Change::Truncate(0)));
+        let path = self.path.clone();
+        matches!(self.action, Action::Change(_)).then_some(Self { kind, path, action })
     }
 }

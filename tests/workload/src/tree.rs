@@ -2,16 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use crate::inode::Inode;
+
 /// The name of the one file that is open but unlinked. No disk has this name.
 pub const UNLINKED: &str = "(unlinked)";
-
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Inode {
-    pub is_directory: bool,
-    pub content: Vec<u8>,
-    /// The extended attributes.
-    pub attributes: BTreeMap<String, Vec<u8>>,
-}
 
 /// Inode numbers only tell which names are links to one file, and need not agree between trees.
 #[derive(Clone, Debug, Default)]
@@ -31,12 +25,15 @@ impl Tree {
     }
 
     pub(crate) fn inode_mut(&mut self, path: &str) -> &mut Inode {
-        self.inodes.entry(self.names[path]).or_default()
+        self.inodes.get_mut(&self.names[path]).expect("each name has an inode")
     }
 
-    pub(crate) fn create(&mut self, path: &str, is_directory: bool) {
+    pub(crate) fn create(&mut self, path: &str, mut inode: Inode) {
+        if let Some((parent, _)) = path.rsplit_once('/') {
+            inode.inherit(self.inode(parent));
+        }
         let number = self.inodes.last_key_value().map_or(0, |(last, _)| last + 1);
-        self.inodes.insert(number, Inode { is_directory, ..Inode::default() });
+        self.inodes.insert(number, inode);
         self.names.insert(path.into(), number);
     }
 
@@ -53,6 +50,10 @@ impl Tree {
             return;
         }
         self.remove(new);
+        self.move_names(old, new);
+    }
+
+    fn move_names(&mut self, old: &str, new: &str) {
         let moved = |(path, number): (String, u64)| match path == old || is_below(&path, old) {
             true => (format!("{new}{}", &path[old.len()..]), number),
             false => (path, number),
@@ -60,12 +61,19 @@ impl Tree {
         self.names = std::mem::take(&mut self.names).into_iter().map(moved).collect();
     }
 
-    /// Names the first thing in which `found` is unlike this tree. `is_right` judges the content of
-    /// each inode of this tree, by its number.
+    pub(crate) fn exchange(&mut self, first: &str, second: &str) {
+        const ASIDE: &str = "(aside)";
+        self.move_names(first, ASIDE);
+        self.move_names(second, first);
+        self.move_names(ASIDE, second);
+    }
+
+    /// Names the first thing in which `found` is unlike this tree. An inode that differs passes if
+    /// `is_excused`, which gets its number in this tree and what was found.
     pub fn difference(
         &self,
         found: &Tree,
-        is_right: impl Fn(u64, &[u8]) -> bool,
+        is_excused: impl Fn(u64, &Inode) -> bool,
     ) -> Option<String> {
         if let Some(extra) = found.names.keys().find(|path| !self.names.contains_key(*path)) {
             return Some(format!("{extra} should not exist"));
@@ -82,14 +90,8 @@ impl Tree {
                 _ => return Some(format!("{path} is a link to the wrong file")),
             }
             let (ours, theirs) = (&self.inodes[&number], &found.inodes[&twin]);
-            if (ours.is_directory, &ours.attributes) != (theirs.is_directory, &theirs.attributes) {
-                return Some(format!("{path} has the wrong type or attributes"));
-            }
-            if !is_right(number, &theirs.content) {
-                let (wanted, got) = (&ours.content, &theirs.content);
-                let same = wanted.iter().zip(got).take_while(|(a, b)| a == b).count();
-                let (wanted, got) = (wanted.len(), got.len());
-                return Some(format!("{path} differs at byte {same}, and has {got} of {wanted}"));
+            if let Some(how) = ours.difference(theirs).filter(|_| !is_excused(number, theirs)) {
+                return Some(format!("{path} {how}"));
             }
         }
         None
