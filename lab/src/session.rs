@@ -206,6 +206,10 @@ impl Session<'_> {
         let other = self.host.other_hypervisor.as_ref();
         let link = other.map_or(self.host.devices().link, |it| &it.link);
         let mut cmdline = format!("{cmdline} LINK={link}");
+        let HostOptions { platform, counts_instructions, .. } = self.host;
+        if !(platform.is_bochs() || platform.kvm || *counts_instructions) {
+            cmdline += &format!(" tsc_early_khz={}", emulator::tsc::khz());
+        }
         if !self.host.dom0_cmdline.is_empty() {
             cmdline = format!("{cmdline} {}", self.host.dom0_cmdline);
         }

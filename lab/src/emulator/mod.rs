@@ -8,6 +8,7 @@ mod loader_rom;
 mod platform;
 mod qemu;
 mod saving;
+pub mod tsc;
 
 use std::fs::File;
 use std::io::stdin;
