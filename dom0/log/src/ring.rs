@@ -205,7 +205,7 @@ impl Ring {
     }
 
     /// The group that starts at `position`, with its header, if it is whole.
-    pub fn read_group(&self, position: u64) -> io::Result<Option<Vec<u8>>> {
+    fn read_group(&self, position: u64) -> io::Result<Option<Vec<u8>>> {
         let mut group = vec![0; GROUP_HEADER];
         self.read(position, &mut group)?;
         let header = GroupHeader::read_from_bytes(&group).expect("the sizes are equal");

@@ -7,6 +7,8 @@
 use std::collections::BTreeMap;
 use std::io;
 
+use xxhash_rust::xxh64::xxh64;
+
 use crate::record::{Kind, RECORD_HEADER, Record};
 use crate::ring::{GROUP_HEADER, OpenError, Ring, span};
 use crate::{Label, Medium, Stream};
@@ -18,6 +20,8 @@ struct Place {
     /// From the group's start.
     offset: usize,
     len: usize,
+    /// Lets the record be checked without its group, which can be thousands of times larger.
+    checksum: u64,
 }
 
 /// The needed records of one stream. Those written again come after newer ones, in any order.
@@ -88,7 +92,7 @@ impl Index {
             while !piece.is_empty() {
                 let record = Record::parse(piece)?;
                 let len = record.bytes.len();
-                self.add(record, Place { group, offset, len })?;
+                self.add(record, Place { group, offset, len, checksum: xxh64(record.bytes, 0) })?;
                 (piece, offset) = (&piece[len..], offset + len);
             }
         }
@@ -193,9 +197,9 @@ impl Store {
             {
                 break;
             }
-            // A new checksum must not hide damage.
-            let group = self.checked_group(places[0])?;
-            places.iter().for_each(|it| records.extend_from_slice(&group[it.offset..][..it.len]));
+            for &place in places {
+                records.append(&mut self.read_record(place)?);
+            }
         }
         self.write_group(&[&records])
     }
@@ -213,13 +217,15 @@ impl Store {
     pub fn read(&self, stream: u64, number: u64) -> io::Result<Vec<u8>> {
         let place = self.index.streams.get(&stream).and_then(|it| it.commits.get(&number));
         let place = place.ok_or_else(|| io::Error::other("the log no longer has that commit"))?;
-        Ok(self.checked_group(*place)?[place.offset..][RECORD_HEADER..place.len].into())
+        Ok(self.read_record(*place)?.split_off(RECORD_HEADER))
     }
 
-    /// The whole group that a record is in.
-    fn checked_group(&self, place: Place) -> io::Result<Vec<u8>> {
-        let group = self.ring.read_group(place.group)?;
-        group.ok_or_else(|| io::Error::other("the log has been damaged"))
+    /// Damage since the log was opened must be neither replayed nor given a new group's checksum.
+    fn read_record(&self, place: Place) -> io::Result<Vec<u8>> {
+        let mut record = vec![0; place.len];
+        self.ring.read(place.group + place.offset as u64, &mut record)?;
+        let is_whole = xxh64(&record, 0) == place.checksum;
+        is_whole.then_some(record).ok_or_else(|| io::Error::other("the log has been damaged"))
     }
 
     /// Makes the next opening quick.

@@ -6,3 +6,4 @@ mod power_cuts;
 mod rig;
 mod sharing;
 mod traffic;
+mod work;

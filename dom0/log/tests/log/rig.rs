@@ -37,6 +37,11 @@ pub fn block_of(image: &Image, block: u64) -> [u8; BLOCK] {
     content
 }
 
+/// The pages of a log at which a group starts.
+pub fn groups(log: &Image) -> Vec<u64> {
+    (2..log.size / 4096).filter(|&it| block_of(log, it).starts_with(b"HFgroup")).collect()
+}
+
 pub fn is_clean(image: &Image) -> bool {
     block_of(image, 0)[STATE] == 1
 }
