@@ -15,6 +15,7 @@
 
 mod changes;
 mod disk;
+mod header;
 mod home;
 mod medium;
 mod record;

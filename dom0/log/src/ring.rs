@@ -3,6 +3,10 @@
 //! A *position* counts all the bytes that the ring has ever taken, so no two groups share one. A
 //! group is written only once the one before it is flushed. So a group that cannot be read is a
 //! torn tail if none follows it, and damage if one does.
+//!
+//! Damage can also take the groups that followed. Two things show that, and neither costs a commit
+//! a second flush: a *fence*, which is a page of known content ahead of the head, and a note in the
+//! header of how far the log has been flushed.
 
 use std::io;
 
@@ -10,42 +14,20 @@ use xxhash_rust::xxh64::xxh64;
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
+use crate::header::{Header, PAGE};
 use crate::{Medium, random};
 
 /// In bytes. An eighth of it holds twice the least transaction that a guest can work with.
 pub const SMALLEST_LOG: u64 = 32 << 20;
 
-const VERSION: u64 = 1;
-const HEADER_MAGIC: [u8; 16] = *b"Holdfast's log\n\0";
 const GROUP_MAGIC: [u8; 8] = *b"HFgroup\0";
-/// No write shares a page, and so a physical sector, with an earlier one.
-const PAGE: u64 = 4096;
+const FENCE_MAGIC: [u8; 8] = *b"HFfence\0";
 const RING_START: u64 = 2 * PAGE;
-/// So much of a medium must be zero for it to become a log. Every common superblock lies within.
-const BLANK_BYTES: usize = 128 << 10;
 /// The most that the search for damage has to read is this much, and one group.
 const HORIZON_STEP: u64 = 32 << 20;
-
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
-#[repr(C)]
-struct Header {
-    magic: [u8; 16],
-    version: U64,
-    /// Seeds the groups' checksums, so that neither a guest's data nor an older log passes for one.
-    id: U64,
-    capacity: U64,
-    /// The position of the first group that may be needed.
-    tail: U64,
-    /// No group ends past this position.
-    horizon: U64,
-    checksum: U64,
-}
-
-impl Header {
-    fn sum(&self) -> u64 {
-        xxh64(&self.as_bytes()[..size_of::<Self>() - size_of::<U64>()], 0)
-    }
-}
+/// How often the header notes what is flushed. On a hard disk that takes two seeks, which is as
+/// long as five small groups take.
+const GROUPS_PER_NOTE: u32 = 32;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -71,7 +53,10 @@ pub enum OpenError {
     LaterFormat(u64),
     #[error("it has shrunk to {0} bytes")]
     Shrunk(u64),
-    #[error("it is damaged at byte {0}, before its end, so none of it is replayed")]
+    #[error(
+        "it is damaged at byte {0}, before its end, so none of it is replayed; to give its \
+         commits up, run `holdfast recover --log LOG --discard`"
+    )]
     Damaged(u64),
     #[error(transparent)]
     Io(#[from] io::Error),
@@ -87,38 +72,22 @@ pub struct Ring {
     header: Header,
     /// A copy of the header that is known to be sound.
     sound_copy: u64,
-    /// Whether both copies are known to say what `header` does.
+    /// Whether both copies are known to have the tail and the horizon of `header`.
     copies_agree: bool,
     head: u64,
+    groups_since_note: u32,
     /// Bytes, since it was opened.
     pub written: u64,
 }
 
-/// The first sound copy of the header and its index, or `None` if the medium is blank.
-fn read_header(medium: &dyn Medium) -> Result<Option<(Header, u64)>, OpenError> {
-    let mut start = vec![0; medium.size()?.min(BLANK_BYTES as u64) as usize];
-    medium.read(0, &mut start)?;
-    let copies = start.chunks(PAGE as usize).zip(0..2);
-    let copies =
-        copies.filter_map(|(it, index)| Some((Header::read_from_prefix(it).ok()?.0, index)));
-    let copies: Vec<_> = copies.filter(|(it, _)| it.magic == HEADER_MAGIC).collect();
-    match copies.iter().find(|(it, _)| it.checksum == it.sum()) {
-        Some((it, _)) if it.version != VERSION => Err(OpenError::LaterFormat(it.version.get())),
-        Some(&found) => Ok(Some(found)),
-        None if !copies.is_empty() => Err(OpenError::Damaged(0)),
-        None if start.iter().any(|&byte| byte != 0) => Err(OpenError::NotALog),
-        None => Ok(None),
-    }
-}
-
 /// Whether opening the medium would make a new log of it.
 pub fn is_blank(medium: &dyn Medium) -> bool {
-    matches!(read_header(medium), Ok(None))
+    matches!(Header::read(medium), Ok(None))
 }
 
 /// Makes a damaged log an empty one.
 pub fn wipe(medium: Box<dyn Medium>) -> Result<(), OpenError> {
-    match read_header(&*medium) {
+    match Header::read(&*medium) {
         Ok(_) | Err(OpenError::Damaged(_)) => Ring::format(medium).map(drop),
         Err(error) => Err(error),
     }
@@ -132,27 +101,57 @@ impl Ring {
     ) -> Result<Self, OpenError> {
         // What a killed server wrote last may be only in the page cache.
         medium.flush()?;
-        let Some((header, sound_copy)) = read_header(&*medium)? else {
+        let Some((header, sound_copy)) = Header::read(&*medium)? else {
             return Self::format(medium);
         };
-        let (size, capacity, head) = (medium.size()?, header.capacity.get(), header.tail.get());
+        let (size, capacity) = (medium.size()?, header.capacity);
         if capacity == 0 || !capacity.is_multiple_of(PAGE) {
             return Err(OpenError::Damaged(0));
         }
         if size.saturating_sub(RING_START) < capacity {
             return Err(OpenError::Shrunk(size));
         }
-        let mut ring = Self { medium, header, sound_copy, copies_agree: false, head, written: 0 };
+        let mut ring = Self::new(medium, header, sound_copy);
         while let Some(group) = ring.read_group(ring.head)? {
             visit(ring.head, &group[GROUP_HEADER..])?;
             ring.head += span(group.len() - GROUP_HEADER);
         }
-        for later in (ring.head + PAGE..header.horizon.get()).step_by(PAGE as usize) {
-            if ring.read_group(later)?.is_some() {
-                return Err(OpenError::Damaged(RING_START + ring.head % capacity));
-            }
+        if ring.has_lost_groups()? {
+            return Err(OpenError::Damaged(RING_START + ring.head % capacity));
         }
         Ok(ring)
+    }
+
+    fn new(medium: Box<dyn Medium>, header: Header, sound_copy: u64) -> Self {
+        let (head, copies_agree) = (header.tail, false);
+        Self { medium, header, sound_copy, copies_agree, head, groups_since_note: 0, written: 0 }
+    }
+
+    /// Whether more than a torn write has happened at the head.
+    fn has_lost_groups(&self) -> io::Result<bool> {
+        let Header { horizon, flushed, has_fence, .. } = self.header;
+        if self.head < flushed {
+            return Ok(true);
+        }
+        if has_fence {
+            let (mut page, pattern) = ([0; PAGE as usize], self.fence_pattern(horizon));
+            self.read(horizon, &mut page)?;
+            // A fence can be written twice at one place, and the second write be torn.
+            if !page.chunks(pattern.len()).any(|it| it == pattern) {
+                return Ok(true);
+            }
+        }
+        for later in (self.head + PAGE..horizon).step_by(PAGE as usize) {
+            if self.read_group(later)?.is_some() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// What a fence at `position` is filled with.
+    fn fence_pattern(&self, position: u64) -> Vec<u8> {
+        [FENCE_MAGIC, xxh64(&position.to_le_bytes(), self.header.id).to_le_bytes()].concat()
     }
 
     fn format(medium: Box<dyn Medium>) -> Result<Self, OpenError> {
@@ -160,23 +159,14 @@ impl Ring {
         if size < SMALLEST_LOG {
             return Err(OpenError::TooSmall(size));
         }
-        let header = Header {
-            magic: HEADER_MAGIC,
-            version: VERSION.into(),
-            id: random().into(),
-            capacity: (size / PAGE * PAGE - RING_START).into(),
-            tail: U64::ZERO,
-            horizon: U64::ZERO,
-            checksum: U64::ZERO,
-        };
-        let mut ring =
-            Self { medium, header, sound_copy: 0, copies_agree: false, head: 0, written: 0 };
-        ring.write_header(0, 0)?;
+        let capacity = size / PAGE * PAGE - RING_START;
+        let mut ring = Self::new(medium, Header { id: random(), capacity, ..Header::default() }, 0);
+        ring.write_header(ring.header)?;
         Ok(ring)
     }
 
     pub fn capacity(&self) -> u64 {
-        self.header.capacity.get()
+        self.header.capacity
     }
 
     pub fn head(&self) -> u64 {
@@ -184,7 +174,7 @@ impl Ring {
     }
 
     pub fn tail(&self) -> u64 {
-        self.header.tail.get()
+        self.header.tail
     }
 
     pub fn free(&self) -> u64 {
@@ -218,31 +208,33 @@ impl Ring {
         }
         group.resize(GROUP_HEADER + length as usize, 0);
         self.read(position + GROUP_HEADER as u64, &mut group[GROUP_HEADER..])?;
-        let is_whole = header.checksum == xxh64(&group[CHECKED_FROM..], self.header.id.get());
+        let is_whole = header.checksum == xxh64(&group[CHECKED_FROM..], self.header.id);
         Ok(is_whole.then_some(group))
     }
 
     /// Either copy alone is then enough, and one of them is sound throughout.
-    fn write_header(&mut self, tail: u64, horizon: u64) -> io::Result<()> {
-        let mut header = Header { tail: tail.into(), horizon: horizon.into(), ..self.header };
-        header.checksum = header.sum().into();
-        let mut page = header.as_bytes().to_vec();
-        page.resize(PAGE as usize, 0);
+    fn write_header(&mut self, header: Header) -> io::Result<()> {
+        let header = Header { flushed: self.head, ..header };
         self.copies_agree = false;
         for _ in 0..2 {
-            let other = 1 - self.sound_copy;
-            self.medium.write(other * PAGE, &page)?;
+            self.write_copy(header)?;
             self.medium.flush()?;
-            self.sound_copy = other;
-            self.written += PAGE;
+            self.sound_copy = 1 - self.sound_copy;
         }
-        (self.header, self.copies_agree) = (header, true);
+        (self.header, self.copies_agree, self.groups_since_note) = (header, true, 0);
+        Ok(())
+    }
+
+    /// Writes the copy of the header that is not relied on.
+    fn write_copy(&mut self, header: Header) -> io::Result<()> {
+        self.medium.write((1 - self.sound_copy) * PAGE, &header.to_page())?;
+        self.written += PAGE;
         Ok(())
     }
 
     /// Gives up all that lies before `tail`.
     pub fn reclaim(&mut self, tail: u64) -> io::Result<()> {
-        self.write_header(tail, self.header.horizon.get())
+        self.write_header(Header { tail, ..self.header })
     }
 
     /// The same, and spares the next opening its search for damage.
@@ -250,7 +242,24 @@ impl Ring {
         if tail == self.tail() && self.header.horizon == self.head {
             return Ok(());
         }
-        self.write_header(tail, self.head)
+        self.write_header(Header { tail, horizon: self.head, has_fence: false, ..self.header })
+    }
+
+    /// Makes way for a group that ends at `end`, and for many more.
+    fn move_horizon(&mut self, tail: u64, end: u64) -> io::Result<()> {
+        // The fence must lie in free room, and further along the medium than the head.
+        let limit =
+            (self.tail() + self.capacity()).min((end + 1).next_multiple_of(self.capacity()));
+        let step = HORIZON_STEP.min(self.capacity() / 4).next_multiple_of(PAGE);
+        let (horizon, has_fence) = ((end + step).min(limit - PAGE).max(end), end < limit);
+        if has_fence {
+            let pattern = self.fence_pattern(horizon);
+            let page = pattern.repeat(PAGE as usize / pattern.len());
+            self.medium.write(self.locate(horizon, page.len()).0, &page)?;
+            self.medium.flush()?;
+            self.written += PAGE;
+        }
+        self.write_header(Header { tail, horizon, has_fence, ..self.header })
     }
 
     /// Writes and flushes one group, which must fit, and returns its position. If the header has
@@ -263,8 +272,12 @@ impl Ring {
         let (position, length) = (self.head, records.iter().map(|it| it.len()).sum());
         let end = position + span(length);
         assert!(span(length) <= self.free(), "the store makes room first");
-        if !self.copies_agree || end > self.header.horizon.get() {
-            self.write_header(oldest_needed(), end + HORIZON_STEP.min(self.capacity() / 4))?;
+        if !self.copies_agree || end > self.header.horizon {
+            self.move_horizon(oldest_needed(), end)?;
+        }
+        let is_noted = self.groups_since_note >= GROUPS_PER_NOTE;
+        if is_noted {
+            self.write_copy(Header { flushed: position, ..self.header })?;
         }
 
         let header = GroupHeader {
@@ -276,7 +289,7 @@ impl Ring {
         let mut group = Vec::with_capacity(span(length) as usize);
         group.extend_from_slice(header.as_bytes());
         records.iter().for_each(|record| group.extend_from_slice(record));
-        let checksum = xxh64(&group[CHECKED_FROM..], self.header.id.get());
+        let checksum = xxh64(&group[CHECKED_FROM..], self.header.id);
         group[GROUP_MAGIC.len()..CHECKED_FROM].copy_from_slice(&checksum.to_le_bytes());
         group.resize(span(length) as usize, 0);
 
@@ -286,6 +299,10 @@ impl Ring {
         self.medium.flush()?;
         self.written += group.len() as u64;
         self.head = end;
+        if is_noted {
+            (self.sound_copy, self.groups_since_note) = (1 - self.sound_copy, 0);
+        }
+        self.groups_since_note += 1;
         Ok(position)
     }
 }

@@ -1,6 +1,8 @@
 //! The log's bytes: as the manual has them, torn, and damaged.
 
-use holdfast_log::{Hint, Log, OpenError, SMALLEST_LOG};
+use std::ops::Range;
+
+use holdfast_log::{Commit, Hint, Log, OpenError, SMALLEST_LOG};
 use holdfast_power::{Image, Recording};
 use xxhash_rust::xxh64::xxh64;
 
@@ -58,6 +60,92 @@ fn what_is_no_log_of_ours_is_refused_and_left_alone() {
         assert!(error.to_string().contains(cause), "{error}");
         assert_eq!(recording.flushes().len(), recording.now());
     }
+}
+
+/// A log with so many commits of one page each, and the pages at which its groups start.
+fn with_commits(commits: u8) -> (Vec<Image>, Vec<u64>) {
+    let host = Host::new(1);
+    let guest = host.mount(1, settings());
+    for fill in 1..=commits {
+        let mut content = [0; 4096];
+        content[0] = fill;
+        let pages = vec![(5, content.into(), Hint::None)];
+        guest.disk.commit(FS, Commit { pages, releases: Vec::new() }).unwrap();
+        guest.disk.sync().unwrap();
+    }
+    (host.recording.images(), groups(&host.image(LOG)))
+}
+
+fn is_damaged(images: &[Image], bytes: Range<u64>, fill: u8) -> bool {
+    let mut images = images.to_vec();
+    images[LOG].write(bytes.start, &vec![fill; (bytes.end - bytes.start) as usize]);
+    matches!(Host::try_start(images), Err(OpenError::Damaged(_)))
+}
+
+#[test]
+fn a_log_that_is_overwritten_from_any_group_to_its_end_is_damaged() {
+    let (images, groups) = with_commits(40);
+    for page in [groups[0], groups[20], groups[groups.len() - 2], groups[groups.len() - 1]] {
+        for (skip, fill) in [(0, 0), (40, 0), (0, 0xff)] {
+            assert!(is_damaged(&images, page * 4096 + skip..SMALLEST_LOG, fill), "{page}");
+        }
+    }
+}
+
+#[test]
+fn the_same_holds_all_round_the_ring() {
+    let host = Host::new(1);
+    let guest = host.mount(1, settings());
+    for fill in 1..=24 {
+        guest.fsync(1..500, fill, Hint::None);
+        let images = host.recording.images();
+        let position = |page: &u64| {
+            u64::from_le_bytes(block_of(&images[LOG], *page)[16..24].try_into().unwrap())
+        };
+        let last = groups(&images[LOG]).into_iter().max_by_key(position).unwrap();
+        // Of a group that wraps, that takes only the start, as a torn write can.
+        let wraps = (last + 502) * 4096 > SMALLEST_LOG;
+        assert!(wraps || is_damaged(&images, last * 4096..SMALLEST_LOG, 0), "{fill}");
+    }
+}
+
+#[test]
+fn a_hole_passes_for_a_torn_tail_only_within_the_last_32_groups() {
+    for commits in 60..=92 {
+        let (images, groups) = with_commits(commits);
+        let hole = groups[groups.len() - 33] * 4096..(groups[groups.len() - 1] + 1) * 4096;
+        assert!(is_damaged(&images, hole, 0), "{commits}");
+    }
+}
+
+#[test]
+fn a_log_that_was_closed_in_order_has_no_torn_tail() {
+    let (images, groups) = with_commits(3);
+    let host = Host::start(images);
+    host.log.rest().unwrap();
+    let last = groups[groups.len() - 1] * 4096;
+    assert!(is_damaged(&host.recording.images(), last..last + 4096, 0));
+}
+
+#[test]
+fn no_power_cut_passes_for_damage() {
+    let (host, mut random) = (Host::new(1), fastrand::Rng::with_seed(1));
+    let guest = host.mount(1, settings());
+    let start = host.recording.now();
+    (1..=70).for_each(|fill| guest.fsync([5], fill, Hint::None));
+    (1..=3).for_each(|fill| guest.fsync(1..900, fill, Hint::None));
+    for moment in host.recording.flushes().into_iter().filter(|&it| it > start) {
+        (0..4).for_each(|_| drop(Host::start(host.recording.cut(moment, &mut random).images)));
+    }
+}
+
+#[test]
+fn a_commit_costs_one_flush() {
+    let host = Host::new(1);
+    let guest = host.mount(1, settings());
+    let before = host.recording.flushes().len();
+    (1..=100).for_each(|fill| guest.fsync([5], fill, Hint::None));
+    assert_eq!(host.recording.flushes().len() - before, 100);
 }
 
 #[test]
