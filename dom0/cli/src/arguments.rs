@@ -57,7 +57,7 @@ pub enum Command {
         /// Only this disk, which may have had another path [default: all, at their old paths]
         #[arg(long, requires = "log", conflicts_with = "guest")]
         disk: Vec<PathBuf>,
-        /// Drop the ended guest's journals, or the log's commits, unreplayed. This loses committed data
+        /// Give up the ended guest's journals, or the commits that disks lack, even if their log is gone. This loses committed data
         #[arg(long, requires = "source")]
         discard: bool,
     },

@@ -177,6 +177,12 @@ fn check_guest(findings: &mut Findings, config: &Config) -> Result<()> {
         );
         findings.add("disks", WARNING, Err(risk));
     }
+    let disks = disks.and_then(|(claims, files)| {
+        for warning in log::check_disks(config, &claims, &files)? {
+            findings.add("disks", WARNING, Err(anyhow!(warning)));
+        }
+        Ok((claims, files))
+    });
     findings.add(
         "disks",
         FAILED,

@@ -35,7 +35,11 @@ pub fn create(config: &Config, start: Start) -> Result<()> {
         text::complain("waiting for other guests' journals to give memory back");
         room::wait(&hypervisor, config, || true)?;
     }
-    launch::create(config, start)?.map_or(Ok(()), console::attach)
+    let terminal = launch::create(config, start)?;
+    if let Ok(Some(Ok(record))) = RecordFile::open(&config.name).map(|it| it.map(|it| it.read())) {
+        record.warnings.iter().for_each(|it| text::complain(&format!("warning: {it}")));
+    }
+    terminal.map_or(Ok(()), console::attach)
 }
 
 /// `holdfast destroy`.

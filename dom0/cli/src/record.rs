@@ -97,6 +97,9 @@ pub struct Record {
     /// Blocks written home from the log, which the hypervisor does not count.
     #[serde(default)]
     pub replayed_from_log: u64,
+    /// What `holdfast create` is to say of the disks and the log that the guest has started with.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 impl Record {

@@ -12,6 +12,8 @@ use crate::{BLOCK, Page, malformed};
 /// In the count of a block's runs: they lie over zeros.
 const OVER_ZEROS: u16 = 1 << 15;
 const BLOCK_HEADER: usize = size_of::<u64>() + size_of::<u16>();
+/// What [`push_reliance`] adds to a payload.
+pub const RELIANCE: usize = BLOCK_HEADER;
 const RUN_HEADER: usize = 2 * size_of::<u16>();
 /// The most that one block adds to a payload.
 pub const LARGEST_CHANGE: usize = BLOCK_HEADER + RUN_HEADER + BLOCK;
@@ -62,14 +64,24 @@ pub fn push_changes(payload: &mut Vec<u8>, block: u64, old: Option<&Page>, new: 
     payload[start + size_of::<u64>()..][..2].copy_from_slice(&count.to_le_bytes());
 }
 
-/// Brings `pages`, which the commits before it have left, up to date with this one.
-pub fn apply(mut payload: &[u8], pages: &mut BTreeMap<u64, Page>) -> io::Result<()> {
+/// Says of a commit, which has a block, that it counts on writes that went around the log. The
+/// sign is a change that changes nothing, so a reader need not know of it.
+pub fn push_reliance(payload: &mut Vec<u8>, block: u64) {
+    payload.extend(block.to_le_bytes());
+    payload.extend(0_u16.to_le_bytes());
+}
+
+/// Brings `pages`, which the commits before it have left, up to date with this one. Says whether it
+/// counts on writes that went around the log.
+pub fn apply(mut payload: &[u8], pages: &mut BTreeMap<u64, Page>) -> io::Result<bool> {
+    let mut relies = false;
     fn take<const N: usize>(payload: &mut &[u8]) -> Option<[u8; N]> {
         payload.split_off(..N)?.try_into().ok()
     }
     let mut apply_one = |payload: &mut &[u8]| {
         let (block, count) =
             (u64::from_le_bytes(take(payload)?), u16::from_le_bytes(take(payload)?));
+        relies |= count == 0;
         if count & OVER_ZEROS != 0 {
             pages.insert(block, Arc::new([0; BLOCK]));
         }
@@ -84,7 +96,7 @@ pub fn apply(mut payload: &[u8], pages: &mut BTreeMap<u64, Page>) -> io::Result<
     while !payload.is_empty() {
         apply_one(&mut payload).ok_or_else(|| malformed("a commit in the log"))?;
     }
-    Ok(())
+    Ok(relies)
 }
 
 #[cfg(test)]

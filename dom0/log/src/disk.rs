@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, OnceLock};
 use std::time::Duration;
 
 use crate::home::Home;
@@ -46,6 +46,7 @@ pub(crate) struct Common {
     pub settings: Settings,
     pub home: Home,
     pub connect: Box<dyn Fn() -> Box<dyn Log> + Send + Sync>,
+    pub log_path: OnceLock<PathBuf>,
     pub has_guest_ended: AtomicBool,
     tell: Box<dyn Fn(&str) + Send + Sync>,
     last_warning: Mutex<String>,
@@ -76,10 +77,17 @@ impl LoggedDisk {
         connect: impl Fn() -> Box<dyn Log> + Send + Sync + 'static,
         tell: impl Fn(&str) + Send + Sync + 'static,
     ) -> Self {
-        let (has_guest_ended, last_warning, volumes, opening) = Default::default();
+        let (log_path, has_guest_ended, last_warning, volumes, opening) = Default::default();
         let (home, connect, tell) = (Home::new(home), Box::new(connect), Box::new(tell));
-        let common = Common { settings, home, connect, has_guest_ended, tell, last_warning };
+        let common =
+            Common { settings, home, connect, log_path, has_guest_ended, tell, last_warning };
         Self { common: Arc::new(common), volumes, opening }
+    }
+
+    /// Has the disk's marks say where its log is, for an operator who meets the disk without it.
+    pub fn naming_log(self, path: PathBuf) -> Self {
+        _ = self.common.log_path.set(path);
+        self
     }
 
     pub fn settings(&self) -> &Settings {
@@ -167,7 +175,7 @@ impl LoggedDisk {
         volumes.sort_by_key(|it| it.journal.offset);
         let mut pass = |part: Range<u64>| {
             if !part.is_empty() {
-                pass(part.clone())?;
+                home.pass(|| pass(part.clone()))?;
                 bytes.inspect(|_| home.count_write((part.end - part.start) as usize));
             }
             io::Result::Ok(())
@@ -177,16 +185,26 @@ impl LoggedDisk {
             pass(done..volume.extent().start)?;
             for part in volume.take_write(request.clone(), bytes)? {
                 pass(part)?;
-                home.note_bypass();
+                volume.note_bypass();
             }
             done = volume.extent().end;
         }
         pass(done..request.end)
     }
 
-    /// Makes every commit so far durable. This comes before a flush, and before a discard.
+    /// Makes every commit so far durable. This comes before a discard.
     pub fn sync(&self) -> io::Result<()> {
         self.open_volumes()?.iter().try_for_each(|volume| volume.sync())
+    }
+
+    /// Ends the journals that the guest has dropped. After this, a read can fail only at the disk.
+    pub fn end_closed(&self) -> io::Result<()> {
+        self.open_volumes().map(drop)
+    }
+
+    /// The guest's flush: makes its commits durable, and the writes that were passed on.
+    pub fn flush(&self) -> io::Result<()> {
+        self.sync().and_then(|()| self.common.home.flush_passed())
     }
 
     /// Counts a flush that the caller has made.

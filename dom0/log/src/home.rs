@@ -5,6 +5,7 @@ use std::io;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
+use crate::mark::{self, Mark};
 use crate::{BLOCK, Label, Medium, Page, lock, superblock};
 
 /// The most bytes in one write.
@@ -19,6 +20,23 @@ pub struct Traffic {
     pub log_bytes: u64,
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("a flush of the disk has failed, and lost writes that no log has")]
+struct LostWrites;
+
+/// Whether an error of a [`crate::LoggedDisk`] is one that no further try can mend.
+pub fn is_permanent(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|it| it.is::<LostWrites>())
+}
+
+#[derive(Default)]
+struct Passed {
+    begun: u64,
+    done: u64,
+    flushed: u64,
+    has_lost_some: bool,
+}
+
 pub struct Home {
     pub medium: Arc<dyn Medium>,
     pub traffic: Mutex<Traffic>,
@@ -28,12 +46,14 @@ pub struct Home {
     /// Whether one of those may be lost. It is held from a write to its flush, since only one of
     /// two flushes would hear of an error.
     has_lost_writes: Mutex<bool>,
+    /// All of the guest's own writes, those outside every volume too.
+    passed: Mutex<Passed>,
 }
 
 impl Home {
     pub fn new(medium: Arc<dyn Medium>) -> Self {
-        let (traffic, bypassed, flushed, has_lost_writes) = Default::default();
-        Self { medium, traffic, bypassed, flushed, has_lost_writes }
+        let (traffic, bypassed, flushed, has_lost_writes, passed) = Default::default();
+        Self { medium, traffic, bypassed, flushed, has_lost_writes, passed }
     }
 
     pub fn count_write(&self, len: usize) {
@@ -54,13 +74,18 @@ impl Home {
     fn durably(&self, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         let mut has_lost_writes = lock(&self.has_lost_writes);
         if *has_lost_writes {
-            return Err(io::Error::other("an earlier flush of the disk failed"));
+            return Err(io::Error::other(LostWrites));
         }
-        let bypassed = self.bypassed.load(SeqCst);
+        let (bypassed, done) = (self.bypassed.load(SeqCst), lock(&self.passed).done);
         let outcome = write().and_then(|()| {
             let flushed = self.medium.flush();
             *has_lost_writes =
                 flushed.is_err() && self.bypassed.load(SeqCst) != self.flushed.load(SeqCst);
+            let passed = &mut *lock(&self.passed);
+            match flushed {
+                Ok(()) => passed.flushed = done,
+                Err(_) => passed.has_lost_some |= passed.begun != passed.flushed,
+            }
             flushed
         });
         outcome.map_err(|it| io::Error::new(it.kind(), format!("cannot write the disk: {it}")))?;
@@ -73,31 +98,105 @@ impl Home {
         self.durably(|| Ok(()))
     }
 
+    /// Has `write` carry out one of the guest's own writes.
+    pub fn pass(&self, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        lock(&self.passed).begun += 1;
+        let outcome = write();
+        lock(&self.passed).done += 1;
+        outcome
+    }
+
+    /// Makes those durable. Once a failed flush may have lost one, this fails for good: Linux
+    /// reports a loss only once, and dom0 has no copy to write again.
+    pub fn flush_passed(&self) -> io::Result<()> {
+        let Passed { done, flushed, has_lost_some, .. } = *lock(&self.passed);
+        let outcome = if done == flushed || has_lost_some { Ok(()) } else { self.flush() };
+        if lock(&self.passed).has_lost_some { Err(io::Error::other(LostWrites)) } else { outcome }
+    }
+
     /// Makes these blocks of the file system at `start` durable, and all that went around the log.
-    pub fn store(&self, start: u64, pages: &BTreeMap<u64, Page>) -> io::Result<()> {
+    pub fn store(&self, start: u64, pages: &BTreeMap<u64, Page>, has_mark: bool) -> io::Result<()> {
         if pages.is_empty() && self.bypassed.load(SeqCst) == self.flushed.load(SeqCst) {
             return Ok(());
         }
+        self.durably(|| self.write_pages(start, pages, has_mark))
+    }
+
+    /// The same, with a new mark under the one flush.
+    pub fn store_and_mark(
+        &self,
+        start: u64,
+        pages: &BTreeMap<u64, Page>,
+        mark: &Mark,
+    ) -> io::Result<()> {
         self.durably(|| {
-            let (mut run, mut pages) = (Vec::new(), pages.iter().peekable());
-            while let Some((&block, page)) = pages.next() {
-                run.extend_from_slice(&**page);
-                let goes_on = pages.peek().is_some_and(|(next, _)| **next == block + 1);
-                if !goes_on || run.len() >= LARGEST_WRITE {
-                    self.write(start + (block + 1) * BLOCK as u64 - run.len() as u64, &run)?;
-                    run.clear();
-                }
-            }
-            Ok(())
+            self.write_pages(start, pages, true)?;
+            self.write(start + mark::AREA.start as u64, &mark.to_area())
         })
     }
 
-    /// For when all is home. Says whether the file system could be marked.
+    fn write_pages(
+        &self,
+        start: u64,
+        pages: &BTreeMap<u64, Page>,
+        has_mark: bool,
+    ) -> io::Result<()> {
+        let (mut run, mut pages) = (Vec::new(), pages.iter().peekable());
+        if let Some((_, first)) = pages.next_if(|(block, _)| has_mark && **block == 0) {
+            self.write(start, &first[..mark::AREA.start])?;
+        }
+        while let Some((&block, page)) = pages.next() {
+            run.extend_from_slice(&**page);
+            let goes_on = pages.peek().is_some_and(|(next, _)| **next == block + 1);
+            if !goes_on || run.len() >= LARGEST_WRITE {
+                self.write(start + (block + 1) * BLOCK as u64 - run.len() as u64, &run)?;
+                run.clear();
+            }
+        }
+        Ok(())
+    }
+
+    pub fn unmark(&self, start: u64) -> io::Result<()> {
+        self.durably(|| self.write(start + mark::AREA.start as u64, &[0; 2 * mark::COPY]))
+    }
+
+    /// A power cut may have left copies of the mark that differ. The older goes first, lest a
+    /// second cut leave only that.
+    pub fn unmark_after_cut(&self, start: u64) -> io::Result<()> {
+        self.copies_by_age(start)?
+            .into_iter()
+            .try_for_each(|at| self.durably(|| self.write(at, &[0; mark::COPY])))
+    }
+
+    /// The same care, for a new mark.
+    pub fn mark_after_cut(&self, start: u64, mark: &Mark) -> io::Result<()> {
+        self.copies_by_age(start)?
+            .into_iter()
+            .try_for_each(|at| self.durably(|| self.write(at, &mark.to_area()[..mark::COPY])))
+    }
+
+    /// Where the mark's copies lie on the disk, with the newest sound one last.
+    fn copies_by_age(&self, start: u64) -> io::Result<Vec<u64>> {
+        let mut copies = Vec::new();
+        for at in mark::AREA.step_by(mark::COPY).map(|it| start + it as u64) {
+            let mut copy = [0; mark::COPY];
+            self.medium.read(at, &mut copy)?;
+            copies.push((Mark::parse(&copy).map(|it| it.progress()), at));
+        }
+        copies.sort_unstable();
+        Ok(copies.into_iter().map(|it| it.1).collect())
+    }
+
+    /// For when all is home. Marks the file system clean if `may_be_clean` and the label allow it,
+    /// and returns a label that leaves recovery nothing to do. Its `was_clean` says which it was.
     ///
     /// The superblock comes from the label, so that this can be repeated after a torn write.
-    pub fn mark_clean(&self, label: &Label) -> io::Result<bool> {
+    pub fn conclude(&self, label: &Label, may_be_clean: bool) -> io::Result<Label> {
         let clean = label.superblock[..].try_into().ok().and_then(superblock::marked_clean);
-        let Some(clean) = clean.filter(|_| label.was_clean) else { return Ok(false) };
-        self.durably(|| self.write(label.offset + superblock::OFFSET, &clean)).map(|()| true)
+        let Some(clean) = clean.filter(|_| may_be_clean && label.was_clean) else {
+            return Ok(Label { was_clean: false, ..label.clone() });
+        };
+        self.durably(|| self.write(label.offset + superblock::OFFSET, &clean))?;
+        Ok(Label { superblock: clean.into(), ..label.clone() })
     }
 }

@@ -8,16 +8,19 @@
 //!                  home ◄──────────────── recovery ─────────────────────────────┘
 //! ```
 //!
-//! Each volume writes a *stream* of records: a label, its commits, and an end. All I/O goes through
-//! [`Medium`], so that tests can cut the power anywhere.
+//! Each volume writes a *stream* of records: a label, its commits, and an end. Meanwhile its
+//! disk bears a *mark* that names the stream. All I/O goes through [`Medium`], so that tests can cut the power anywhere.
 
 #![forbid(unsafe_code)]
 
 mod changes;
 mod disk;
+mod file_system;
 mod header;
 mod home;
+mod mark;
 mod medium;
+mod partitions;
 mod record;
 pub mod recovery;
 mod remote;
@@ -34,7 +37,8 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use serde::{Deserialize, Serialize};
 
 pub use self::disk::{Journal, LoggedDisk, Settings};
-pub use self::home::Traffic;
+pub use self::file_system::FileSystem;
+pub use self::home::{Traffic, is_permanent};
 pub use self::medium::Medium;
 pub use self::record::Label;
 pub use self::remote::{Remote, refuse, serve};
@@ -88,6 +92,16 @@ pub struct Stream {
     pub commits: std::ops::Range<u64>,
     /// Whether its writer is connected.
     pub is_attached: bool,
+}
+
+impl Stream {
+    /// Whether only a disk with its mark can be its own. The mark is written before the first
+    /// commit, and removed only after a label that leaves recovery nothing to do.
+    fn needs_mark(&self) -> bool {
+        let Self { id, label, commits, .. } = self;
+        let is_unfinished = label.was_clean && !superblock::is_clean(&label.superblock);
+        mark::is_marking(*id) && (!commits.is_empty() || commits.start > 0 && is_unfinished)
+    }
 }
 
 /// A number that no guest can guess.

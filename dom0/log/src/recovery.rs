@@ -4,13 +4,14 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use crate::home::Home;
+use crate::mark::{self, Mark};
 use crate::record::{self, Kind};
-use crate::{BLOCK, Label, Log, Medium, Page, Stream, changes, malformed, superblock};
+use crate::{BLOCK, FileSystem, Label, Log, Medium, Page, Stream, changes, malformed, superblock};
 
 /// How long the log's server may take to finish with a writer that has died.
 const DETACH_TIME: Duration = Duration::from_secs(30);
@@ -22,7 +23,7 @@ pub enum Error {
     AnotherDisk(String),
     #[error(
         "the disk has been mounted, checked or changed elsewhere since the log's commits for {0} \
-         were made, and they would now damage it"
+         were made, or is a copy from before them, and they would now damage it"
     )]
     ChangedSince(String),
     #[error("the log has commits of several disks that look like this one: {0}")]
@@ -31,6 +32,14 @@ pub enum Error {
     InUse(String),
     #[error(transparent)]
     Io(#[from] io::Error),
+    #[error("the disk is an older snapshot of {0}, and lacks blocks that the log does not have")]
+    OlderDisk(String),
+    #[error("the log is an older copy or has lost its end: {0} has had commits that it lacks")]
+    OlderLog(String),
+    #[error("the disk is a copy of {0}, taken while that was in use, and may lack commits")]
+    Copy(String),
+    #[error("the disk may lack commits, which its last guest made to log {}", .0.display())]
+    Elsewhere(PathBuf),
 }
 
 /// A stream, read.
@@ -39,6 +48,10 @@ pub struct Replay {
     pages: BTreeMap<u64, Page>,
     /// Every superblock that the disk may have, from the oldest to the newest.
     superblocks: Vec<Vec<u8>>,
+    /// The least that the disk's [`Mark::prepared`] can be.
+    prepared: u64,
+    /// The disk has changed, and the stream has no commit for it. It is only to be ended.
+    is_moot: bool,
 }
 
 impl Label {
@@ -60,11 +73,33 @@ impl Label {
     }
 }
 
+impl Stream {
+    fn mark_on(&self, disk: &dyn Medium) -> io::Result<Option<Mark>> {
+        if self.label.superblock_on(disk)?.is_none() {
+            return Ok(None);
+        }
+        Ok(Mark::read(disk, self.label.offset)?.filter(|it| it.stream == self.id))
+    }
+
+    /// Whether it is worth reading for `disk`, whose UUID one of its commits may have changed.
+    fn may_be_for(&self, disk: &dyn Medium) -> io::Result<bool> {
+        let seed = superblock::hash_seed(&self.label.superblock);
+        let found = self.label.superblock_on(disk)?;
+        let shares_seed = found.is_some_and(|it| superblock::hash_seed(&it) == seed);
+        Ok(shares_seed && !mark::is_marking(self.id)
+            || is_related(&self.label, disk)?
+            || self.mark_on(disk)?.is_some())
+    }
+}
+
 impl Replay {
     fn read(log: &mut dyn Log, stream: Stream) -> io::Result<Self> {
         let (mut pages, mut superblocks) = (BTreeMap::new(), vec![stream.label.superblock.clone()]);
+        let mut prepared = 0;
         for number in stream.commits.clone() {
-            changes::apply(&log.read(stream.id, number)?, &mut pages)?;
+            if changes::apply(&log.read(stream.id, number)?, &mut pages)? {
+                prepared = number + 1;
+            }
             let newest = pages.get(&0).map(|it| superblock::within(it));
             if let Some(newest) = newest.filter(|&it| it != superblocks[superblocks.len() - 1]) {
                 superblocks.push(newest.into());
@@ -73,16 +108,40 @@ impl Replay {
         if pages.range(stream.label.blocks..).next().is_some() {
             return Err(malformed("a commit in the log"));
         }
-        Ok(Self { stream, pages, superblocks })
+        Ok(Self { stream, pages, superblocks, prepared, is_moot: false })
     }
 
-    /// Whether only this stream's writer, or an earlier try at this replay, has written `disk`.
-    fn fits(&self, disk: &dyn Medium) -> io::Result<bool> {
-        let Some(found) = self.stream.label.superblock_on(disk)? else { return Ok(false) };
+    /// Why this replay would not make `disk` whole. It does if the disk has all that the stream's
+    /// writer wrote, and nothing else but what an earlier try at this replay did.
+    fn objection(&self, disk: &dyn Medium) -> io::Result<Option<Error>> {
+        let Stream { id, label, commits, .. } = &self.stream;
+        let Some(found) = label.superblock_on(disk)? else {
+            return Ok(Some(Error::AnotherDisk(label.place())));
+        };
         let newest = self.superblocks.last().and_then(|it| it[..].try_into().ok());
         let clean = newest.and_then(superblock::marked_clean).map(Vec::from);
-        let mut known = self.superblocks.iter().chain(&clean);
-        Ok(known.any(|it| superblock::stamp(it) == superblock::stamp(&found)))
+        let knows = |field: fn(&[u8]) -> &[u8]| {
+            self.superblocks.iter().chain(&clean).any(|it| field(it) == field(&found))
+        };
+        let is_marked_right = match Mark::read(disk, label.offset)? {
+            Some(Mark { stream, checkpointed, prepared, .. }) if stream == *id => {
+                if checkpointed < commits.start || prepared < self.prepared {
+                    return Ok(Some(Error::OlderDisk(label.place())));
+                }
+                // The disk is prepared for a commit before that is logged.
+                if checkpointed > commits.end || prepared.saturating_sub(1) > commits.end {
+                    return Ok(Some(Error::OlderLog(label.place())));
+                }
+                true
+            }
+            Some(_) => !mark::is_marking(*id),
+            None => !self.stream.needs_mark(),
+        };
+        Ok(match (is_marked_right && knows(superblock::stamp), knows(superblock::uuid)) {
+            (true, _) => None,
+            (false, true) => Some(Error::ChangedSince(label.place())),
+            (false, false) => Some(Error::AnotherDisk(label.place())),
+        })
     }
 
     pub fn blocks(&self) -> u64 {
@@ -96,11 +155,18 @@ impl Replay {
         disk: Arc<dyn Medium>,
         is_complete: bool,
     ) -> io::Result<bool> {
-        let (home, mut label) = (Home::new(disk), self.stream.label.clone());
-        home.store(label.offset, &self.pages)?;
-        label.superblock = self.superblocks[self.superblocks.len() - 1].clone();
-        let marked_clean = is_complete && home.mark_clean(&label)?;
-        discard(log, &self.stream).map(|()| marked_clean)
+        let Stream { id, label, commits, .. } = &self.stream;
+        let (mark, home) = (self.stream.mark_on(&*disk)?, Home::new(disk));
+        home.store(label.offset, &self.pages, mark.is_some())?;
+        let superblock = self.superblocks[self.superblocks.len() - 1].clone();
+        let last =
+            home.conclude(&Label { superblock, ..label.clone() }, is_complete && !self.is_moot)?;
+        if let Some(mark) = mark {
+            home.mark_after_cut(label.offset, &Mark { checkpointed: commits.end, ..mark })?;
+            log.append(&last.to_record(*id, commits.end))?;
+            home.unmark_after_cut(label.offset)?;
+        }
+        discard(log, &self.stream).map(|()| last.was_clean)
     }
 }
 
@@ -115,14 +181,22 @@ pub fn is_related(label: &Label, disk: &dyn Medium) -> io::Result<bool> {
     Ok(found.is_some_and(|it| superblock::uuid(&it) == superblock::uuid(&label.superblock)))
 }
 
+/// Whether `disk` has the mark that the stream's writer left last, as no older snapshot has.
+pub fn has_latest_mark(log: &mut dyn Log, stream: &Stream, disk: &dyn Medium) -> io::Result<bool> {
+    Ok(stream.mark_on(disk)?.is_some()
+        && !matches!(
+            Replay::read(log, stream.clone())?.objection(disk)?,
+            Some(Error::OlderDisk(_))
+        ))
+}
+
 /// The streams that no guest writes. Those of a writer of `disk` that has just died are waited for.
 fn orphans(log: &mut dyn Log, path: &Path, disk: &dyn Medium) -> Result<Vec<Stream>, Error> {
     let start = Instant::now();
     loop {
         let (attached, orphans): (Vec<_>, _) =
             log.survey()?.streams.into_iter().partition(|it| it.is_attached);
-        let is_ours =
-            |it: &&Stream| it.label.path == path && is_related(&it.label, disk).unwrap_or(true);
+        let is_ours = |it: &&Stream| it.label.path == path && it.may_be_for(disk).unwrap_or(true);
         match attached.iter().find(is_ours) {
             None => return Ok(orphans),
             Some(it) if start.elapsed() > DETACH_TIME => {
@@ -141,9 +215,9 @@ pub struct Findings {
     pub others: Vec<Error>,
 }
 
-/// Reads what the log holds for the disk at `path`, which the caller has locked.
+/// Reads what the log holds for the disk at `path`, which the caller has locked. Writes nothing.
 ///
-/// A disk is known by its superblock, since its path may have changed. But a copy of a disk must not
+/// A disk is known by its mark and its superblock, since its path may have changed. But a copy of a disk must not
 /// take the commits of the original, so `peek` is asked for the disk at each other path that fits.
 pub fn find(
     log: &mut dyn Log,
@@ -151,21 +225,29 @@ pub fn find(
     disk: &dyn Medium,
     peek: impl Fn(&Path) -> Option<Box<dyn Medium>>,
 ) -> Result<Findings, Error> {
-    let (mut fitting, mut misfits) = (Vec::new(), Vec::new());
+    let (mut fitting, mut moot, mut misfits) = (Vec::new(), Vec::new(), Vec::new());
     for stream in orphans(log, path, disk)? {
-        let (label, place) = (stream.label.clone(), stream.label.place());
-        if !is_related(&label, disk)? {
-            misfits.push((label, Error::AnotherDisk(place)));
+        let (label, is_here) = (stream.label.clone(), stream.label.path == path);
+        if !stream.may_be_for(disk)? {
+            misfits.push((label.offset, is_here, Error::AnotherDisk(label.place())));
             continue;
         }
-        let replay = Replay::read(log, stream)?;
-        let original = || peek(&label.path).is_some_and(|it| replay.fits(&*it).unwrap_or(false));
-        match (replay.fits(disk)?, label.path == path) {
-            (true, is_here) if is_here || !original() => fitting.push(replay),
-            (true, _) => {}
-            // It has nothing to lose.
-            (false, true) if replay.pages.is_empty() => discard(log, &replay.stream)?,
-            (false, _) => misfits.push((label, Error::ChangedSince(place))),
+        let (has_mark, replay) = (stream.mark_on(disk)?.is_some(), Replay::read(log, stream)?);
+        let is_copy = !is_here
+            && peek(&label.path).is_some_and(|it| matches!(replay.objection(&*it), Ok(None)));
+        let has_nothing_to_lose =
+            replay.pages.is_empty() && (has_mark || is_here && !replay.stream.needs_mark());
+        match replay.objection(disk)? {
+            None if is_copy => {}
+            None => fitting.push(replay),
+            Some(Error::ChangedSince(_)) if has_nothing_to_lose && !is_copy => {
+                moot.push(Replay { is_moot: true, ..replay });
+            }
+            Some(error) => {
+                let is_clean =
+                    label.superblock_on(disk)?.is_some_and(|it| superblock::is_clean(&it));
+                misfits.push((label.offset, is_here || has_mark && !is_clean, error));
+            }
         }
     }
 
@@ -186,11 +268,35 @@ pub fn find(
     replays.sort_by_key(Replay::blocks);
 
     let mut others = Vec::new();
-    for (label, error) in misfits {
-        if label.path == path && !replays.iter().any(|it| it.stream.label.offset == label.offset) {
+    for (offset, is_due, error) in misfits {
+        if is_due && !replays.iter().any(|it| it.stream.label.offset == offset) {
             return Err(error);
         }
         others.push(error);
     }
+    replays.append(&mut moot);
     Ok(Findings { replays, others })
+}
+
+/// Checks that no mark on `disk` calls for commits that `replays` do not bring. `streams` are all
+/// those of the log, if there is one.
+///
+/// A file system that is clean in spite of its mark passes. Either it is complete, or the operator
+/// has run `e2fsck` on it, after which no commit could be replayed.
+pub fn check_complete(
+    disk: &dyn Medium,
+    streams: &[Stream],
+    replays: &[Replay],
+) -> Result<(), Error> {
+    for found in FileSystem::all_on(disk)?.iter().filter(|it| !it.is_clean()) {
+        let Some(log) = found.log() else { continue };
+        let mends = |it: &Stream| found.is_marked_by(it) && found.offset == it.label.offset;
+        if !replays.iter().any(|it| mends(&it.stream)) {
+            return Err(match streams.iter().find(|it| found.is_marked_by(it)) {
+                Some(stream) => Error::Copy(stream.label.place()),
+                None => Error::Elsewhere(log.into()),
+            });
+        }
+    }
+    Ok(())
 }

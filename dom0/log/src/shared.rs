@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::sync::{Arc, Condvar, Mutex};
 
-use crate::changes::LARGEST_CHANGE;
+use crate::changes::{LARGEST_CHANGE, RELIANCE};
 use crate::record::{Kind, RECORD_HEADER, Record};
 use crate::ring::OpenError;
 use crate::store::{Admission, Store};
@@ -167,7 +167,7 @@ impl Log for Session {
     fn survey(&mut self) -> io::Result<Survey> {
         // A stream that is seen detached must be seen complete, so this is read first.
         let attached = lock(&self.log.queue).attached.clone();
-        let blocks = (self.log.largest_group - RECORD_HEADER) / LARGEST_CHANGE;
+        let blocks = (self.log.largest_group - RECORD_HEADER - RELIANCE) / LARGEST_CHANGE;
         Ok(Survey {
             largest_commit: blocks.min(LARGEST_COMMIT) as u32,
             streams: lock(&self.log.store).streams(|it| attached.contains(&it)),

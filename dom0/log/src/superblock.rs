@@ -13,6 +13,7 @@ const S_STATE: usize = 0x3a;
 const S_FEATURE_INCOMPAT: usize = 0x60;
 const S_FEATURE_RO_COMPAT: usize = 0x64;
 const S_UUID: usize = 0x68;
+const S_HASH_SEED: usize = 0xec;
 const S_CHECKSUM: usize = 0x3fc;
 
 const MAGIC: [u8; 2] = 0xef53_u16.to_le_bytes();
@@ -27,6 +28,23 @@ pub(crate) fn within(block: &[u8; crate::BLOCK]) -> &[u8] {
 
 pub(crate) fn uuid(superblock: &[u8]) -> &[u8] {
     &superblock[S_UUID..][..16]
+}
+
+/// Chosen by `mkfs`, and kept when the UUID changes.
+pub(crate) fn hash_seed(superblock: &[u8]) -> &[u8] {
+    &superblock[S_HASH_SEED..][..16]
+}
+
+pub(crate) fn is_ext4(superblock: &[u8]) -> bool {
+    superblock[S_MAGIC..][..2] == MAGIC
+}
+
+pub(crate) fn is_clean(superblock: &[u8]) -> bool {
+    superblock[S_STATE] & VALID_FS != 0
+}
+
+pub(crate) fn needs_recovery(superblock: &[u8]) -> bool {
+    superblock[S_FEATURE_INCOMPAT] & INCOMPAT_RECOVER != 0
 }
 
 /// Its first sector, which a torn write leaves old or new. It has the UUID, the count of mounts and
@@ -47,9 +65,7 @@ fn checksum(superblock: &[u8; SIZE]) -> [u8; 4] {
 pub fn marked_clean(mut superblock: [u8; SIZE]) -> Option<[u8; SIZE]> {
     let features = [superblock[S_FEATURE_RO_COMPAT], superblock[S_FEATURE_RO_COMPAT + 1]];
     let has_checksum = u16::from_le_bytes(features) & RO_COMPAT_METADATA_CSUM != 0;
-    if superblock[S_MAGIC..][..2] != MAGIC
-        || has_checksum && superblock[S_CHECKSUM..] != checksum(&superblock)
-    {
+    if !is_ext4(&superblock) || has_checksum && superblock[S_CHECKSUM..] != checksum(&superblock) {
         return None;
     }
     // The fields are little-endian, so these bits are in their first bytes.

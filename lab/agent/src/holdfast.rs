@@ -1,6 +1,6 @@
 //! Calls the `holdfast` command.
 
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Command, Output, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use serde::de::DeserializeOwned;
@@ -11,12 +11,21 @@ pub fn start(arguments: &[&str]) -> Result<Child> {
     command.spawn().context("cannot start holdfast")
 }
 
-/// Returns what `holdfast` printed, or its complaint.
-pub fn output_of(child: Child) -> Result<Vec<u8>> {
+fn succeed(child: Child) -> Result<Output> {
     let output = child.wait_with_output()?;
     let complaint = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "{} ({})", complaint.trim(), output.status);
-    Ok(output.stdout)
+    Ok(output)
+}
+
+/// Returns what `holdfast` printed, or its complaint.
+pub fn output_of(child: Child) -> Result<Vec<u8>> {
+    Ok(succeed(child)?.stdout)
+}
+
+/// The same for its standard error.
+pub fn warnings_of(child: Child) -> Result<Vec<u8>> {
+    Ok(succeed(child)?.stderr)
 }
 
 /// Returns the JSON that `holdfast` prints.

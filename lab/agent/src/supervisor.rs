@@ -83,7 +83,10 @@ impl Guest<'_> {
 
         let config_path = format!("/run/{}.cfg", self.name);
         fs::write(&config_path, self.config(&channel_path))?;
-        output_of(holdfast::start(&["create", &config_path])?)?;
+        let warnings = holdfast::warnings_of(holdfast::start(&["create", &config_path])?)?;
+        if !warnings.is_empty() {
+            self.link.send(&Message::Stderr(warnings))?;
+        }
 
         let waiter = holdfast::start(&["wait", self.name, "--json"])?;
         self.relay_until_exit(&channel, &waiter)?;

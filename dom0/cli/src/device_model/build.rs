@@ -168,6 +168,7 @@ pub fn build(hypervisor: Hypervisor, order: Order<'_>, creating: CreationLock) -
     }
     let log = EventLog::open(name);
     log.note(&format!("started as domain {domain}, with device model {}", record.device_model_pid));
+    owner.record.warnings.iter().for_each(|it| log.note(&format!("warning: {it}")));
     let disks = Mutex::new(Some(disks));
     let model = DeviceModel { hypervisor, machine, record, disks, logging, relays, log, started };
     Ok(Built { model, owner, control })

@@ -62,7 +62,8 @@ impl Logging {
             let connect = move || Box::new(log::client(&path)) as Box<dyn Log>;
             let tell =
                 move |cause: &str| EventLog::open(&name).note(&format!("disk {index}: {cause}"));
-            disks.insert(index, Arc::new(LoggedDisk::new(settings, Arc::new(home), connect, tell)));
+            let disk = LoggedDisk::new(settings, Arc::new(home), connect, tell);
+            disks.insert(index, Arc::new(disk.naming_log(config.log_path().into())));
         }
         Ok(Self { disks, _connection: Some(Mutex::new(connection)) })
     }

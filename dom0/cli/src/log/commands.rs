@@ -6,10 +6,10 @@ use std::path::{self, Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use holdfast_log::recovery::{self, Error};
-use holdfast_log::{Log, OpenError, Stream};
+use holdfast_log::{FileSystem, Log, OpenError, Stream};
 use serde_json::json;
 
-use super::{cannot_recover, cannot_use, exists, guests, run, server};
+use super::{cannot_recover, cannot_use, disks, exists, run, server};
 use crate::admission;
 use crate::arguments::Format;
 use crate::config::DEFAULT_LOG;
@@ -56,37 +56,48 @@ fn check_unclaimed(claim: &Claim) -> Result<()> {
     admission::check_unclaimed(&Guest::all(&hypervisor)?, claim)
 }
 
-/// `is_named` says that the operator has chosen this disk, and expects the log to know it.
-fn recover_disk(log: &mut dyn Log, path: &Path, is_named: bool) -> Result<()> {
+/// Opens and locks a disk that no guest has.
+fn claim_disk(path: &Path) -> Result<(Claim, File)> {
     let claim = Claim::new(&path::absolute(path)?, false)?;
     check_unclaimed(&claim)?;
-    let (file, disk) = (claim.open()?, path.display());
-    let failure = || cannot_recover(path);
-    let replays = if is_named {
-        let found = recovery::find(log, &claim.path, &file, |_| None).with_context(failure)?;
-        let nearest =
-            found.others.into_iter().max_by_key(|it| matches!(it, Error::ChangedSince(_)));
-        if let Some(refusal) = nearest.filter(|_| found.replays.is_empty()) {
-            return Err(refusal).with_context(failure);
-        }
-        found.replays
+    let file = claim.open()?;
+    Ok((claim, file))
+}
+
+/// `is_named` says that the operator has chosen this disk, and expects the log to know it.
+fn recover_disk(log: &mut dyn Log, log_path: &Path, path: &Path, is_named: bool) -> Result<()> {
+    let ((claim, file), disk) = (claim_disk(path)?, path.display());
+    let refusal = |error| disks::refusal(error, log_path, path);
+    let (replays, mut others) = if is_named {
+        let found = recovery::find(log, &claim.path, &file, |_| None).map_err(refusal)?;
+        (found.replays, found.others)
     } else {
-        guests::replays(log, &claim, &file)?
+        (disks::replays(log, &claim, &file).map_err(refusal)?, Vec::new())
     };
-    // A closed standard output is no reason to leave the other disks unrecovered.
+    let completeness = recovery::check_complete(&file, &log.survey()?.streams, &replays);
     if replays.is_empty() {
+        others.sort_by_key(|it| !matches!(it, Error::AnotherDisk(_)));
+        if let Some(nearest) = completeness.err().or(others.pop()) {
+            return Err(refusal(nearest));
+        }
         let _ = print_line(&format!("{disk}: nothing to recover"));
+        return Ok(());
     }
+    // A closed standard output is no reason to leave the other disks unrecovered.
     for replay in replays {
-        let line = run(&replay, log, &file, true).with_context(failure)?;
+        let line = run(&replay, log, &file, true).with_context(|| cannot_recover(path))?;
         let _ = print_line(&format!("{disk}: {line}"));
     }
-    Ok(())
+    completeness.map_err(refusal)
 }
 
 /// `holdfast recover --log`. One disk's failure does not keep the others waiting.
 pub fn recover(path: &Path, named: &[PathBuf]) -> Result<()> {
     let Some((mut log, streams)) = open(path)? else {
+        last_failure(named.iter().map(|disk| {
+            let file = Claim::new(disk, true)?.open()?;
+            recovery::check_complete(&file, &[], &[]).map_err(|it| disks::refusal(it, path, disk))
+        }))?;
         return print_line("the log is blank: nothing to recover");
     };
     let left = streams.into_iter().filter(|it| !it.is_attached).map(|it| it.label.path);
@@ -95,7 +106,7 @@ pub fn recover(path: &Path, named: &[PathBuf]) -> Result<()> {
     } else {
         named.to_vec()
     };
-    last_failure(disks.iter().map(|disk| recover_disk(&mut *log, disk, !named.is_empty())))
+    last_failure(disks.iter().map(|disk| recover_disk(&mut *log, path, disk, !named.is_empty())))
 }
 
 /// For a host that starts. A guest whose disk this fails for says so again when it is created.
@@ -106,11 +117,71 @@ pub fn recover_default() {
     }
 }
 
-/// `holdfast recover --log --discard`.
+/// The streams that `--disk` gives up with the disk at `path`, which may be gone.
+///
+/// Those of its path are, or else those of its file systems. But a copy or a snapshot gives up
+/// nothing that the disk itself could still have.
+fn streams_of(log: &mut dyn Log, path: &Path, disk: Option<&(Claim, File)>) -> Result<Vec<Stream>> {
+    let (absolute, mut streams) = (path::absolute(path)?, log.survey()?.streams);
+    streams.retain(|it| !it.is_attached);
+    let mut chosen: Vec<_> = streams.extract_if(.., |it| it.label.path == absolute).collect();
+    let Some((claim, file)) = disk.filter(|_| chosen.is_empty()) else { return Ok(chosen) };
+    let is_marked = FileSystem::all_on(file)?.iter().any(|it| it.log().is_some());
+    for stream in streams {
+        let is_its = match is_marked {
+            true => recovery::has_latest_mark(log, &stream, file)?,
+            false => recovery::is_related(&stream.label, file)?,
+        };
+        let original = disks::peek(&stream.label.path, claim);
+        let is_copy = original
+            .is_some_and(|it| recovery::has_latest_mark(log, &stream, &*it).unwrap_or(true));
+        if is_its && !is_copy {
+            chosen.push(stream);
+        }
+    }
+    let paths: BTreeSet<_> = chosen.iter().map(|it| &it.label.path).collect();
+    ensure!(
+        paths.len() < 2,
+        "the log has several copies of {}; name one of {paths:?}",
+        path.display()
+    );
+    Ok(chosen)
+}
+
+/// Gives up what the disk at `path` lacks, whether or not the log at hand has it.
+fn discard_disk(log: Option<&mut Box<dyn Log>>, path: &Path) -> Result<()> {
+    let disk = Claim::new(path, true).is_ok().then(|| claim_disk(path)).transpose();
+    let (has_log, mut has_discarded) = (log.is_some(), false);
+    if let Some(log) = log {
+        for stream in streams_of(&mut **log, path, disk.as_ref().ok().and_then(Option::as_ref))? {
+            discard_stream(&mut **log, &stream)?;
+            has_discarded = true;
+        }
+    }
+    match disk {
+        Ok(Some((claim, file))) if has_log => {
+            has_discarded |= disks::unmark(&claim, &file, |_| true)?;
+        }
+        Ok(Some((_, file))) => has_discarded = disks::give_up(&file)?,
+        Err(error) if !has_discarded => return Err(error),
+        // A disk that is out of reach keeps its mark, which e2fsck overrules.
+        _ => {}
+    }
+    ensure!(has_discarded, "the log has nothing to discard for {}", path.display());
+    let _ = print_line(&format!("{}: discarded; run e2fsck on it", path.display()));
+    Ok(())
+}
+
+fn discard_stream(log: &mut dyn Log, stream: &Stream) -> Result<()> {
+    Claim::new(&stream.label.path, false).ok().as_ref().map(check_unclaimed).transpose()?;
+    Ok(recovery::discard(log, stream)?)
+}
+
+/// `holdfast recover --log --discard`. A log that is gone must not keep a disk from being used.
 pub fn discard(path: &Path, named: &[PathBuf]) -> Result<()> {
-    let (mut log, mut streams) = match open(path) {
-        Ok(None) => return Ok(()),
-        Ok(Some(opened)) => opened,
+    let is_gone = !named.is_empty() && matches!(path.try_exists(), Ok(false));
+    let (mut log, streams) = match if is_gone { Ok(None) } else { open(path) } {
+        Ok(opened) => opened.unzip(),
         Err(error) if matches!(error.downcast_ref(), Some(OpenError::Damaged(_))) => {
             ensure!(named.is_empty(), "{error:#}. It can be discarded only whole, without --disk");
             holdfast_log::wipe(Box::new(server::lock(path)?))?;
@@ -118,29 +189,15 @@ pub fn discard(path: &Path, named: &[PathBuf]) -> Result<()> {
         }
         Err(error) => return Err(error),
     };
-    streams.retain(|it| !it.is_attached);
-    let mut chosen = if named.is_empty() { std::mem::take(&mut streams) } else { Vec::new() };
-    for disk in named {
-        let (absolute, count) = (path::absolute(disk)?, chosen.len());
-        chosen.extend(streams.extract_if(.., |it| it.label.path == absolute));
-        if chosen.len() == count && Claim::new(disk, true).is_ok() {
-            let file = File::open(disk)?;
-            chosen.extend(
-                streams
-                    .extract_if(.., |it| recovery::is_related(&it.label, &file).unwrap_or(false)),
-            );
-            let disks: BTreeSet<_> = chosen[count..].iter().map(|it| &it.label.path).collect();
-            ensure!(
-                disks.len() < 2,
-                "the log has several copies of {}; name one of {disks:?}",
-                disk.display()
-            );
-        }
-        ensure!(chosen.len() > count, "the log has nothing to discard for {}", disk.display());
+    if !named.is_empty() {
+        return last_failure(named.iter().map(|disk| discard_disk(log.as_mut(), disk)));
     }
-    for stream in chosen {
-        Claim::new(&stream.label.path, false).ok().as_ref().map(check_unclaimed).transpose()?;
-        recovery::discard(&mut *log, &stream)?;
+    let Some((mut log, streams)) = log.zip(streams) else { return Ok(()) };
+    for stream in streams.iter().filter(|it| !it.is_attached) {
+        discard_stream(&mut *log, stream)?;
+        if let Ok((claim, file)) = claim_disk(&stream.label.path) {
+            disks::unmark(&claim, &file, |it| it.is_marked_by(stream))?;
+        }
         let _ = print_line(&format!("{}: discarded; run e2fsck on it", stream.label.place()));
     }
     Ok(())

@@ -1,16 +1,15 @@
 //! Recovery from the log before a guest starts, and after its device model has failed it.
 
 use std::fs::File;
-use std::path::Path;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use guest_abi::journal::Query;
-use holdfast_log::recovery::{self, Replay};
-use holdfast_log::{Log, Medium, Remote};
+use holdfast_log::{Log, Remote, recovery};
 use holdfast_machine::disk_number;
 
-use super::{cannot_recover, cannot_use, client, exists, run, server};
+use super::disks::{self, Plan};
+use super::{cannot_recover, cannot_use, client, exists, place, run, server};
 use crate::config::Config;
 use crate::disk::{self, Claim};
 use crate::logs::EventLog;
@@ -27,50 +26,60 @@ fn uses_log(config: &Config) -> bool {
     needs_log(config) || (!config.disks.is_empty() && exists(config.log_path()))
 }
 
-/// What the log holds for a disk that is locked, or is refused for.
-pub fn replays(log: &mut dyn Log, claim: &Claim, file: &File) -> Result<Vec<Replay>> {
-    let peek = |path: &Path| {
-        Claim::new(path, false).ok().filter(|other| !other.conflicts_with(claim))?;
-        Some(Box::new(File::open(path).ok()?) as Box<dyn Medium>)
-    };
-    let found = recovery::find(log, &claim.path, file, peek).map_err(|error| match error {
-        recovery::Error::AnotherDisk(_) | recovery::Error::ChangedSince(_) => anyhow::anyhow!(
-            "{error}. To give them up, run `holdfast recover --log LOG --disk DISK --discard`"
-        ),
-        error => error.into(),
+/// One for each of a config's disks, which are locked. `log` is as for [`disks::plan`].
+fn plans(
+    config: &Config,
+    mut log: Option<&mut dyn Log>,
+    claims: &[Claim],
+    files: &[File],
+) -> Result<Vec<Plan>> {
+    let mut plans = Vec::new();
+    for ((disk, claim), file) in config.disks.iter().zip(claims).zip(files) {
+        let log = log.as_mut().map(|it| &mut **it as &mut dyn Log);
+        plans.push(disks::plan(log, config.log_path(), claim, file, disk.durability.is_some())?);
+    }
+    Ok(plans)
+}
+
+fn warnings(config: &Config, plans: &[Plan]) -> Vec<String> {
+    let path = config.log_path();
+    let volatile = (needs_log(config) && place::is_in_memory(path)).then(|| {
+        format!("log {} is in memory, and will not outlive the host's power", path.display())
     });
-    Ok(found.with_context(|| cannot_recover(&claim.path))?.replays)
+    plans.iter().flat_map(|it| it.warnings.clone()).chain(volatile).collect()
 }
 
 /// Recovers a new guest's disks, whatever their level is now. Returns the log if it needs one.
+///
+/// If a disk is refused, none has been written, and no log has been made.
 pub fn before_start(
     config: &Config,
     record: &mut Record,
     files: &[File],
 ) -> Result<Option<Remote>> {
     let (path, start) = (config.log_path(), Instant::now());
-    if !uses_log(config) {
-        return Ok(None);
-    }
-    if needs_log(config) {
-        server::create_if_missing(path)
-            .with_context(|| format!("cannot make log {}", path.display()))?;
-    }
     let mut log = client(path);
-    log.survey().with_context(|| cannot_use(path))?;
-    for (claim, file) in record.disks.iter().zip(files) {
-        for replay in replays(&mut log, claim, file)? {
-            let disk = claim.path.display();
-            ensure!(
-                !claim.read_only,
-                "disk {disk} is read-only, and the log has commits for it; \
-                 run `holdfast recover --log LOG` first"
-            );
+    let is_there = uses_log(config) && exists(path);
+    if is_there {
+        log.survey().with_context(|| cannot_use(path))?;
+    }
+    let plans = plans(config, is_there.then_some(&mut log), &record.disks, files)?;
+    if needs_log(config) && !is_there {
+        place::create_if_missing(path).with_context(|| cannot_use(path))?;
+        log.survey().with_context(|| cannot_use(path))?;
+    }
+    record.warnings = warnings(config, &plans);
+    for ((claim, file), plan) in record.disks.iter().zip(files).zip(plans) {
+        for replay in plan.replays {
             let line =
                 run(&replay, &mut log, file, true).with_context(|| cannot_recover(&claim.path))?;
-            EventLog::open(&config.name).note(&format!("{disk}: {line}"));
+            EventLog::open(&config.name).note(&format!("{}: {line}", claim.path.display()));
             record.replayed_from_log += replay.blocks();
             record.report.recovery_seconds = start.elapsed().as_secs_f64();
+        }
+        // A mark that is left on a clean file system would come back to life with its next mount.
+        if !claim.read_only {
+            disks::unmark(claim, file, |_| true)?;
         }
     }
     Ok(needs_log(config).then_some(log))
@@ -88,13 +97,19 @@ pub fn recover_ended(
     let mut log = client(config.log_path());
     let streams = log.survey().with_context(|| cannot_use(config.log_path()))?.streams;
     for (index, claim) in record.disks.iter().enumerate() {
-        if !streams.iter().any(|it| it.label.path == claim.path) {
+        let is_logged = config.disks.get(index).is_some_and(|it| it.durability.is_some());
+        let is_held = is_logged && held.iter().any(|it| it.disk == disk_number(index));
+        if !is_held && !streams.iter().any(|it| it.label.path == claim.path) {
             continue;
         }
         let file = open_disk(claim, served.get(index))?;
         let _ = file.sync_data();
         disk::forget_cache(&file)?;
-        for replay in replays(&mut log, claim, &file)? {
+        let failure = || cannot_recover(&claim.path);
+        let replays = disks::replays(&mut log, claim, &file).with_context(failure)?;
+        // The hypervisor's journal lacks what the guest has released, which only the log had.
+        recovery::check_complete(&file, &streams, &replays).with_context(failure)?;
+        for replay in replays {
             let place = (disk_number(index), replay.stream.label.offset);
             let is_complete = !held.iter().any(|it| (it.disk, it.offset) == place);
             let line = run(&replay, &mut log, &file, is_complete)?;
@@ -119,6 +134,11 @@ pub fn discard_ended(record: &Record, events: &EventLog) {
     if let Err(error) = discard() {
         events.note(&format!("cannot discard its commits in the log: {error}"));
     }
+    for claim in record.disks.iter().filter(|it| !it.read_only) {
+        if let Err(error) = claim.reopen().and_then(|it| disks::unmark(claim, &it, |_| true)) {
+            events.note(&format!("{error:#}"));
+        }
+    }
 }
 
 /// For `holdfast check`. `None` if the guest has nothing to do with a log.
@@ -130,6 +150,7 @@ pub fn check(config: &Config) -> Option<Result<String>> {
             return Ok(path.display().to_string());
         }
         let Ok(file) = File::open(path) else {
+            place::check_makeable(path)?;
             return Ok(format!("{} will be made", path.display()));
         };
         let least = holdfast_log::SMALLEST_LOG;
@@ -137,4 +158,13 @@ pub fn check(config: &Config) -> Option<Result<String>> {
         Ok(format!("{} is blank", path.display()))
     };
     uses_log(config).then(|| check().with_context(|| cannot_use(path)))
+}
+
+/// For `holdfast check`: what [`before_start`] would refuse these disks for, or else warn of.
+pub fn check_disks(config: &Config, claims: &[Claim], files: &[File]) -> Result<Vec<String>> {
+    let path = config.log_path();
+    let log = (uses_log(config) && exists(path)).then(|| server::reach(path)).transpose();
+    let mut log = log.with_context(|| cannot_use(path))?;
+    let log = log.as_mut().map(|it| &mut **it as &mut dyn Log);
+    Ok(warnings(config, &plans(config, log, claims, files)?))
 }

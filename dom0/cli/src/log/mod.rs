@@ -1,7 +1,9 @@
 //! The log of the levels `deferred` and `logged`: its server, and recovery from it.
 
 mod commands;
+mod disks;
 mod guests;
+mod place;
 mod server;
 
 use std::fs::File;
@@ -13,7 +15,7 @@ use holdfast_log::Log;
 use holdfast_log::recovery::Replay;
 
 pub use self::commands::{discard, recover, recover_default, show};
-pub use self::guests::{before_start, check, discard_ended, recover_ended};
+pub use self::guests::{before_start, check, check_disks, discard_ended, recover_ended};
 pub use self::server::{client, serve};
 use crate::disk;
 

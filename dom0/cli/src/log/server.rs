@@ -3,16 +3,15 @@
 //! Its first client starts it, and it ends with its last. It holds nothing that is not in the log,
 //! so if it is killed its clients start another and go on.
 
-use std::fs::{self, DirBuilder, File};
-use std::io::{self, Read};
+use std::fs::{self, File};
+use std::io;
 use std::os::fd::AsFd;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 use std::{process, thread};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use holdfast_log::{Log, Remote, SharedLog};
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
@@ -22,9 +21,6 @@ use crate::disk::{self, Claim};
 use crate::lock::Lock;
 use crate::record::{marker_path, open_marker};
 use crate::terminal::ending_signals;
-
-/// The size of a log that the operator has not made.
-const DEFAULT_BYTES: u64 = 64 << 20;
 
 /// The socket of one log's server. Its name starts with a dot, as no guest's does.
 struct Address(String);
@@ -92,31 +88,6 @@ fn open(log: &Path) -> Result<Arc<SharedLog>> {
         ensure!(filled != Err(Errno::ENOSPC), "it is sparse, and there is no space to fill it");
     }
     Ok(log)
-}
-
-/// Makes a blank log, unless there is something at `log`.
-pub fn create_if_missing(log: &Path) -> Result<()> {
-    if log.symlink_metadata().is_ok() {
-        return Ok(());
-    }
-    let directory = log.parent().context("it is no file")?;
-    DirBuilder::new().recursive(true).mode(0o700).create(directory)?;
-    let draft = directory.join(format!(".log-draft-{}", process::id()));
-    let create = || {
-        let mut file =
-            File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        // Once its blocks are written, a flush of the log needs no commit of dom0's file system.
-        io::copy(&mut io::repeat(0).take(DEFAULT_BYTES), &mut file)?;
-        file.sync_all()?;
-        match fs::hard_link(&draft, log) {
-            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-            // The directory may be new too.
-            _ => directory.ancestors().take(2).try_for_each(|it| File::open(it)?.sync_all()),
-        }
-    };
-    let created = create();
-    let _ = fs::remove_file(&draft);
-    Ok(created?)
 }
 
 /// `holdfast log-server`. Its standard input is the listening socket.

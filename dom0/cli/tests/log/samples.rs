@@ -18,6 +18,8 @@ use tempfile::TempDir;
 
 /// Format 1, as commit 3e0ebca wrote it.
 pub const UNMARKED: &str = "unmarked";
+/// Format 1 with a fence in the log and a mark on the disk.
+pub const MARKED: &str = "marked";
 
 /// A directory in which a sample is unpacked.
 pub struct Sample(TempDir);
@@ -69,10 +71,11 @@ impl Sample {
 }
 
 #[test]
-fn a_log_of_the_first_release_recovers_whole() {
-    let sample = Sample::unpack(UNMARKED);
-    sample.holdfast("log log.img", 0, "needs_recovery");
-    sample.holdfast("recover --log log.img --disk disk.img", 0, "; marked clean");
-    sample.holdfast("recover --log log.img --disk disk.img", 0, "nothing to recover");
-    sample.assert_whole();
+fn every_sample_recovers_whole() {
+    for sample in [UNMARKED, MARKED].map(Sample::unpack) {
+        sample.holdfast("log log.img", 0, "needs_recovery");
+        sample.holdfast("recover --log log.img --disk disk.img", 0, "; marked clean");
+        sample.holdfast("recover --log log.img --disk disk.img", 0, "nothing to recover");
+        sample.assert_whole();
+    }
 }

@@ -5,6 +5,7 @@
 //! Lock order: `ending`, `checkpointing`, `writer`, `state`.
 
 mod background;
+mod marker;
 mod requests;
 mod state;
 
@@ -16,9 +17,11 @@ use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 use std::{io, mem};
 
+use self::marker::Marker;
 use self::state::{Batch, State};
 pub use self::state::{Commit, Hint};
 use crate::disk::Common;
+use crate::mark::{self, Mark};
 use crate::record::{self, Kind, RECORD_HEADER};
 use crate::{BLOCK, Journal, Label, Log, Page, changes, lock, random, superblock};
 
@@ -33,6 +36,8 @@ const FULL_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Volume {
     pub journal: Journal,
+    /// Only ext4 is known to have room for a mark.
+    is_marking: bool,
     common: Arc<Common>,
     state: Mutex<State>,
     writer: Mutex<Writer>,
@@ -53,6 +58,9 @@ struct Writer {
     label: Label,
     next_number: u64,
     is_crowded: bool,
+    marker: Option<Marker>,
+    /// Whether anything has gone home around the log since the last record.
+    has_gone_around: bool,
     /// A record that may or may not be in the log, and its blocks. It is sent again as it is.
     unsent: Option<(Vec<u8>, BTreeMap<u64, Page>)>,
 }
@@ -80,10 +88,26 @@ impl Volume {
         common.home.medium.read(offset + superblock::OFFSET, &mut superblock)?;
         let label =
             Label { path: common.settings.path.clone(), offset, blocks, was_clean, superblock };
-        let (log, stream) = (Some((common.connect)()), random());
+        let (mut log, is_marking) = ((common.connect)(), superblock::is_ext4(&label.superblock));
+        let (others, new_id) =
+            (log.survey()?.streams, if is_marking { mark::new_marking_stream } else { random });
+        let mut stream = new_id();
+        while others.iter().any(|it| it.id == stream) {
+            stream = new_id();
+        }
+        let log_path = common.log_path.get().cloned().unwrap_or_default();
+        let mark = Mark { stream, checkpointed: 0, prepared: 0, log: log_path };
         let record = label.to_record(stream, 0);
-        let mut writer =
-            Writer { log, stream, label, next_number: 0, is_crowded: false, unsent: None };
+        let mut writer = Writer {
+            log: Some(log),
+            stream,
+            label,
+            next_number: 0,
+            is_crowded: false,
+            marker: is_marking.then(|| Marker::new(offset, mark)),
+            has_gone_around: false,
+            unsent: None,
+        };
         if !writer.append(&record, &common)? {
             return Err(io::Error::other("the log is full"));
         }
@@ -91,6 +115,7 @@ impl Volume {
             Default::default();
         let volume = Arc::new(Self {
             journal,
+            is_marking,
             common,
             state: Mutex::new(State::new()),
             writer: Mutex::new(writer),
@@ -186,9 +211,10 @@ impl Volume {
                 pages.into_iter().partition(|it| goes_home(&it.0));
             let bases: Vec<_> =
                 pages.keys().map(|block| state.logged.get(block).cloned()).collect();
+            writer.has_gone_around |= mem::take(&mut state.has_bypassed) || !home.is_empty();
             drop(state);
 
-            self.common.home.store(self.journal.offset, &home)?;
+            let mut prepared = None;
             let record =
                 record::build(writer.stream, writer.next_number, Kind::Commit, |payload| {
                     for ((&block, page), base) in pages.iter().zip(&bases) {
@@ -197,7 +223,19 @@ impl Volume {
                             false => changes::push_whole(payload, block, page),
                         }
                     }
+                    if let Some(&block) = pages.keys().next()
+                        && payload.len() > RECORD_HEADER
+                        && self.is_marking
+                        && writer.has_gone_around
+                    {
+                        changes::push_reliance(payload, block);
+                        prepared = Some(writer.next_number + 1);
+                    }
                 });
+            match writer.marker.as_mut().filter(|_| record.len() > RECORD_HEADER) {
+                Some(marker) => marker.prepare(&self.common.home, &home, prepared)?,
+                None => self.common.home.store(self.journal.offset, &home, self.is_marking)?,
+            }
             writer.unsent = Some((record, pages));
         }
         self.send(writer)
@@ -208,7 +246,10 @@ impl Volume {
         let Some((record, pages)) = writer.unsent.take() else { return Ok(true) };
         if record.len() > RECORD_HEADER {
             match writer.append(&record, &self.common) {
-                Ok(true) => writer.next_number += 1,
+                Ok(true) => {
+                    writer.next_number += 1;
+                    writer.has_gone_around = false;
+                }
                 Ok(false) => return Ok(false),
                 Err(error) => {
                     writer.unsent = Some((record, pages));
@@ -241,14 +282,25 @@ impl Volume {
         if pages.is_empty() {
             return Ok(false);
         }
-        self.common.home.store(self.journal.offset, &pages)?;
+        self.common.home.store(self.journal.offset, &pages, self.is_marking)?;
 
         let writer = &mut *lock(&self.writer);
         if let Some(first) = pages.get(&0) {
             writer.label.superblock = superblock::within(first).into();
         }
+        if let Some(marker) = &mut writer.marker {
+            marker.note_checkpoint(&self.common.home, first_needed)?;
+        }
         let record = writer.label.to_record(writer.stream, first_needed);
         writer.append(&record, &self.common)?;
+        // A frozen file system is complete, and so is a snapshot of it.
+        let is_idle = writer.next_number == first_needed && writer.unsent.is_none();
+        if let Some(marker) = &mut writer.marker
+            && is_idle
+            && superblock::is_clean(&writer.label.superblock)
+        {
+            marker.remove(&self.common.home)?;
+        }
         lock(&self.state).retiring.clear();
         Ok(true)
     }
@@ -273,8 +325,11 @@ impl Volume {
         self.sync()?;
         self.checkpoint()?;
         let mut writer = lock(&self.writer);
-        if has_crashed {
-            self.common.home.mark_clean(&writer.label)?;
+        let label = self.common.home.conclude(&writer.label, has_crashed)?;
+        if writer.marker.as_ref().is_some_and(|it| !it.is_absent()) {
+            let record = label.to_record(writer.stream, writer.next_number);
+            writer.append(&record, &self.common)?;
+            writer.marker.iter_mut().try_for_each(|it| it.remove(&self.common.home))?;
         }
         let record = record::build(writer.stream, writer.next_number, Kind::End, |_| ());
         writer.append(&record, &self.common)?;

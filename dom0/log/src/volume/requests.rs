@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Volume;
-use crate::{BLOCK, Page, lock};
+use crate::{BLOCK, Page, lock, mark};
 
 const BLOCK_BYTES: u64 = BLOCK as u64;
 
@@ -36,10 +36,16 @@ impl Volume {
     pub fn overlay(&self, request: Range<u64>) -> impl FnOnce(&mut [u8]) + use<> {
         let state = lock(&self.state);
         let newest = |part: Part| Some((state.newest(part.block)?.clone(), part));
-        let found: Vec<_> = self.parts(request).filter_map(newest).collect();
+        let found: Vec<_> = self.parts(request.clone()).filter_map(newest).collect();
+        // A guest that saw the mark would write it back when it is no longer true.
+        let hidden = self.parts(request).next().filter(|it| self.is_marking && it.block == 0);
         move |bytes| {
             for (page, part) in found {
                 bytes[part.in_request].copy_from_slice(&page[part.in_block]);
+            }
+            if let Some(Part { in_block, in_request, .. }) = hidden {
+                let before = mark::AREA.start.saturating_sub(in_block.start).min(in_block.len());
+                bytes[in_request][before..].fill(0);
             }
         }
     }
@@ -96,6 +102,12 @@ impl Volume {
             }
         }
         Ok(rest)
+    }
+
+    /// A later commit may count on the write that has just gone around the log.
+    pub fn note_bypass(&self) {
+        self.common.home.note_bypass();
+        lock(&self.state).has_bypassed = true;
     }
 
     /// The superblock says whether the disk is complete without the log, so all else goes home

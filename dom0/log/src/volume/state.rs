@@ -84,12 +84,22 @@ pub struct State {
     pub logged: BTreeMap<u64, Page>,
     /// In the log, and being written home by a checkpoint.
     pub retiring: BTreeMap<u64, Page>,
+    /// Whether one of the guest's writes has gone around the log since a batch last looked.
+    pub has_bypassed: bool,
 }
 
 impl State {
     pub fn new() -> Self {
         let (tuples, waiting, batches_done, logged, retiring) = Default::default();
-        Self { seed: random(), tuples, waiting, batches_done, logged, retiring }
+        Self {
+            seed: random(),
+            tuples,
+            waiting,
+            batches_done,
+            logged,
+            retiring,
+            has_bypassed: false,
+        }
     }
 
     pub fn tuples(&self) -> usize {

@@ -44,18 +44,23 @@ fn neither_a_copy_nor_a_fresh_clone_takes_the_originals_commits() {
 }
 
 #[test]
-fn twins_are_told_apart_by_their_paths_or_refused() {
-    let mut images = Host::new(2).recording.images();
-    images[2] = new_disk(1);
-    let host = Host::start(images);
-    let twins = [1, 2].map(|it| host.mount(it, settings()));
-    twins[0].fsync([5], 1, Hint::None);
-    twins[1].fsync([5, 6], 2, Hint::None);
-    let after = host.restart();
-    assert_eq!((after.recover(2), after.recover(1)), (vec![2], vec![1]));
+fn twins_are_told_apart_by_their_marks_or_paths_or_refused() {
+    for (host, is_marking) in [(Host::new(2), true), (Host::unmarking(2), false)] {
+        let mut images = host.recording.images();
+        images[2] = images[1].clone();
+        let host = Host::start(images);
+        let twins = [1, 2].map(|it| host.mount(it, settings()));
+        twins[0].fsync([5], 1, Hint::None);
+        twins[1].fsync([5, 6], 2, Hint::None);
+        let after = host.restart();
+        assert_eq!((after.recover(2), after.recover(1)), (vec![2], vec![1]));
 
-    let mut images = host.recording.images();
-    images.push(images[1].clone());
-    (images[1], images[2]) = (new_disk(8), new_disk(9));
-    assert!(matches!(Host::start(images).recover_at(3, "3"), Err(Error::Ambiguous(_))));
+        let mut images = host.recording.images();
+        images.push(images[2].clone());
+        (images[1], images[2]) = (new_disk(8), new_disk(9));
+        match Host::start(images).recover_at(3, "3") {
+            Ok(blocks) => assert!(is_marking && blocks == [2]),
+            Err(error) => assert!(!is_marking && matches!(error, Error::Ambiguous(_))),
+        }
+    }
 }

@@ -2,6 +2,7 @@
 
 mod format;
 mod identity;
+mod marks;
 mod power_cuts;
 mod rig;
 mod sharing;

@@ -5,7 +5,7 @@ use std::io;
 use std::sync::Arc;
 
 use fastrand::Rng;
-use holdfast_log::{BLOCK, Commit, Hint, Page, Settings};
+use holdfast_log::{BLOCK, Commit, Hint, Page, Settings, is_permanent};
 
 use crate::rig::*;
 
@@ -160,6 +160,20 @@ fn a_disk_without_its_log_is_clean_only_when_it_is_complete() {
         assert!(!is_clean(disk) || (10..20).all(|it| block_of(disk, it) == *page(7)));
     }
     assert!(is_clean(&host.image(1)));
+}
+
+#[test]
+fn a_failed_flush_is_final_only_if_it_may_have_lost_a_write_that_no_log_has() {
+    let host = Host::new(1);
+    let guest = host.mount(1, settings());
+    guest.commit([9], 1, Hint::InPlace);
+    host.recording.fail_once(1, 1);
+    assert!(!is_permanent(&guest.disk.flush().unwrap_err()));
+    guest.write(10, &page(1)).and_then(|()| guest.disk.flush()).unwrap();
+
+    guest.write(10, &page(2)).unwrap();
+    host.recording.fail_once(1, 0);
+    (0..2).for_each(|_| assert!(is_permanent(&guest.disk.flush().unwrap_err())));
 }
 
 #[test]

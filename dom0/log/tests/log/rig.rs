@@ -72,6 +72,13 @@ impl Host {
         )
     }
 
+    /// The same, but its disks get no marks, since they are not ext4 until they are mounted.
+    pub fn unmarking(disks: u8) -> Self {
+        let mut images = Self::new(disks).recording.images();
+        images[1..].iter_mut().for_each(|it| it.write(1024 + 0x38, &[0; 2]));
+        Self::start(images)
+    }
+
     pub fn try_start(images: Vec<Image>) -> Result<Self, OpenError> {
         let recording = Recording::new(images);
         Ok(Self { log: SharedLog::open(Box::new(recording.disk(LOG)))?, recording })
@@ -103,7 +110,8 @@ impl Host {
     ) -> Guest {
         let (settings, home) =
             (Settings { path: index.to_string().into(), ..settings }, self.recording.disk(index));
-        let disk = LoggedDisk::new(settings, Arc::new(home.clone()), connect, |_| {});
+        let disk = LoggedDisk::new(settings, Arc::new(home.clone()), connect, |_| {})
+            .naming_log("the log".into());
         disk.open(Journal { fs: FS, offset: 0, blocks: BLOCKS, was_clean: true, flushes: true })
             .unwrap();
         let guest = Guest { disk, home };

@@ -54,18 +54,27 @@ fn carried_forward(commits: u64) -> Vec<Image> {
     host.recording.images()
 }
 
+fn assert_linear(commits: u64) {
+    let (recording, read) = (Recording::new(carried_forward(commits)), Arc::default());
+    let log = SharedLog::open(Box::new(Counted(recording.disk(LOG), Arc::clone(&read))));
+    let host = Host { recording, log: log.unwrap() };
+    let to_open = read.swap(0, SeqCst);
+    assert_eq!(host.recover(1), [1]);
+    assert!(block_of(&host.image(1), 5) == content(commits));
+    let to_replay = read.load(SeqCst);
+    println!("{commits} commits: {to_open} bytes read to open the log, and {to_replay} to replay");
+    assert!(to_open < SMALLEST_LOG && to_replay < commits * 150);
+}
+
 #[test]
 fn recovery_reads_each_carried_record_once() {
-    for commits in [400, 4000] {
-        let (recording, read) = (Recording::new(carried_forward(commits)), Arc::default());
-        let log = SharedLog::open(Box::new(Counted(recording.disk(LOG), Arc::clone(&read))));
-        let host = Host { recording, log: log.unwrap() };
-        let to_open = read.swap(0, SeqCst);
-        assert_eq!(host.recover(1), [1]);
-        assert!(block_of(&host.image(1), 5) == content(commits));
-        let to_replay = read.load(SeqCst);
-        assert!(to_open < SMALLEST_LOG && to_replay < commits * 150, "{to_open} {to_replay}");
-    }
+    [400, 4000].into_iter().for_each(assert_linear);
+}
+
+#[test]
+#[ignore = "slow: it records 200 MB of writes"]
+fn recovery_of_40000_commits_reads_each_once() {
+    assert_linear(40_000);
 }
 
 #[test]
