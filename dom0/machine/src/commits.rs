@@ -6,8 +6,6 @@
 
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
-use std::thread;
-use std::time::Duration;
 
 use guest_abi::PAGE_SIZE;
 use guest_abi::journal::*;
@@ -16,10 +14,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use crate::board::Board;
 use crate::guest::Guest;
-use crate::{Segment, StopReason, disk_number};
-
-/// The pause between tries at a log or a disk that fails.
-const RETRY_PAUSE: Duration = Duration::from_millis(250);
+use crate::{Segment, StopReason, disk_number, patience};
 
 /// Handles `EXIT_JOURNAL_CHANGED`.
 pub fn pass_to_log(board: &Board, operation: u64, address: u64) {
@@ -89,20 +84,7 @@ fn disk_of(board: &Board, fs: u32) -> Option<&Arc<LoggedDisk>> {
 
 /// The hypercall has succeeded, so the guest cannot be told of an error. It waits instead.
 fn persist(guest: &Guest, action: impl Fn() -> io::Result<()>) -> Option<()> {
-    let mut told = String::new();
-    while !guest.has_ended() {
-        match action() {
-            Ok(()) => return Some(()),
-            Err(error) if error.kind() == ErrorKind::InvalidInput => break,
-            Err(error) if told == error.to_string() => {}
-            Err(error) => {
-                told = error.to_string();
-                guest.warn(format!("the guest waits for the log: {told}"));
-            }
-        }
-        thread::sleep(RETRY_PAUSE);
-    }
-    None
+    patience::persist(guest, |error| error.kind() == ErrorKind::InvalidInput, action).ok()
 }
 
 fn copy_whole(guest: &Guest, mut segments: Vec<Segment<'_>>) -> Option<()> {

@@ -21,6 +21,7 @@ mod ioapic;
 mod layout;
 mod loader;
 mod machine;
+mod patience;
 mod pci;
 mod power;
 mod pvpanic;

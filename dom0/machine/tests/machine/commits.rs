@@ -1,24 +1,27 @@
 //! The commits of a logged disk, on their way from the guest's RAM to the log.
 
 use std::fs::File;
+use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
 use guest_abi::journal::*;
 use guest_abi::vcpu::EXIT_JOURNAL_CHANGED;
-use holdfast_log::{Log, LoggedDisk, SMALLEST_LOG, Settings, SharedLog};
-use holdfast_machine::{Disk, Machine, Spec, StopReason, disk_number};
+use holdfast_log::{Log, LoggedDisk, Medium, SMALLEST_LOG, Settings, SharedLog};
+use holdfast_machine::{Disk, Event, Machine, Spec, StopReason, disk_number};
 use zerocopy::IntoBytes;
 
+use crate::disks::{self, BlockDriver};
 use crate::fake_domain::FakeDomain;
 use crate::rig::{self, MEMORY, Rig, noise};
 
 const BLOCKS: u64 = 64;
-const ARGUMENT: u64 = 0x30_0000;
-const DIRECTORY: u64 = 0x30_1000;
-const ENTRIES: u64 = 0x30_2000;
-const DATA: u64 = 0x30_3000;
+const ARGUMENT: u64 = 0x50_0000;
+const DIRECTORY: u64 = 0x50_1000;
+const ENTRIES: u64 = 0x50_2000;
+const DATA: u64 = 0x50_3000;
 
 fn journal() -> Init {
     Init { fs: 1, disk: disk_number(0), blocks: BLOCKS, ..Init::default() }
@@ -39,8 +42,36 @@ fn commit(rig: &Rig, entry: Protect, protect_count: u32) {
 
 /// A guest with its journal open. It does not flush, so each commit waits for the log.
 fn start() -> (Rig, Arc<LoggedDisk>, File, impl Log) {
+    start_with(journal(), Arc::default())
+}
+
+/// A log whose next writes fail, as many as it is told.
+struct Failing(File, Arc<AtomicU32>);
+
+impl Medium for Failing {
+    fn size(&self) -> io::Result<u64> {
+        self.0.size()
+    }
+
+    fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.0.read_exact_at(bytes, offset)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        match self.1.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)) {
+            Ok(_) => Err(io::Error::other("a planted fault")),
+            Err(_) => self.0.write_all_at(bytes, offset),
+        }
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn start_with(journal: Init, failures: Arc<AtomicU32>) -> (Rig, Arc<LoggedDisk>, File, impl Log) {
     let [image, log] = [BLOCKS * 4096, SMALLEST_LOG].map(|it| rig::file(&vec![0; it as usize]));
-    let log = SharedLog::open(Box::new(log)).unwrap();
+    let log = SharedLog::open(Box::new(Failing(log, failures))).unwrap();
     let settings = Settings {
         path: "d".into(),
         is_logged: true,
@@ -57,7 +88,7 @@ fn start() -> (Rig, Arc<LoggedDisk>, File, impl Log) {
         (Arc::new(FakeDomain::new(MEMORY)), Spec { disks: vec![disk], ..rig::spec() });
     let machine = Machine::start_with_log(domain.clone(), spec, [(0, logged.clone())].into());
     let rig = Rig { machine: machine.unwrap(), domain };
-    call(&rig, LOG_OP_INIT, journal().as_bytes());
+    call(&rig, LOG_OP_INIT, journal.as_bytes());
     (rig, logged, image, session)
 }
 
@@ -92,4 +123,39 @@ fn guest_that_changes_its_arguments_is_destroyed_and_nothing_is_logged() {
         let streams = log.survey().unwrap().streams;
         assert!(streams.len() == 1 && streams[0].commits.is_empty());
     }
+}
+
+#[test]
+fn request_waits_for_a_log_that_fails_and_never_fails_itself() {
+    let requests: [fn(&mut BlockDriver) -> u8; 4] = [
+        |disk| disk.ask(disks::FLUSH, 0, &[]),
+        |disk| disk.ask(disks::OUT, 80, &[(disks::DATA, 4096)]),
+        |disk| disk.clear(disks::WRITE_ZEROES, 80, 8, 0),
+        |disk| disk.clear(disks::DISCARD, 80, 8, 0),
+    ];
+    for request in requests {
+        let failures = Arc::<AtomicU32>::default();
+        let (rig, _, _, mut log) =
+            start_with(Init { flags: INIT_FLUSHES, ..journal() }, failures.clone());
+        let mut disk = BlockDriver::new(&rig);
+        commit(&rig, Protect { block: 5, page: DATA }, 1);
+        failures.store(2, SeqCst);
+        assert_eq!(request(&mut disk), disks::OK);
+        assert_eq!(log.survey().unwrap().streams[0].commits, 0..1);
+        let warnings = rig.warnings();
+        assert!(warnings.len() == 2 && warnings[0].contains("a planted fault"), "{warnings:?}");
+    }
+}
+
+#[test]
+fn guest_that_waits_for_the_log_can_be_destroyed() {
+    let failures = Arc::<AtomicU32>::default();
+    let (rig, ..) = start_with(Init { flags: INIT_FLUSHES, ..journal() }, failures.clone());
+    let mut disk = BlockDriver::new(&rig);
+    commit(&rig, Protect { block: 5, page: DATA }, 1);
+    failures.store(u32::MAX, SeqCst);
+    let status = disk.start(disks::FLUSH);
+    assert!(matches!(rig.machine.next_event(), Event::Warning(it) if it.contains("waits")));
+    rig.machine.finish().unwrap();
+    assert_ne!(rig.read(status, 1), [disks::OK]);
 }

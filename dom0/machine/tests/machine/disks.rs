@@ -14,16 +14,16 @@ const SIZE: usize = 16 << 20;
 const SECTORS: u64 = SIZE as u64 / 512;
 const RINGS: u64 = 0x30_0000;
 const HEADERS: u64 = 0x40_0000;
-const DATA: u64 = 0x100_0000;
+pub const DATA: u64 = 0x100_0000;
 
 const IN: u32 = 0;
-const OUT: u32 = 1;
-const FLUSH: u32 = 4;
+pub const OUT: u32 = 1;
+pub const FLUSH: u32 = 4;
 const GET_ID: u32 = 8;
-const DISCARD: u32 = 11;
-const WRITE_ZEROES: u32 = 13;
+pub const DISCARD: u32 = 11;
+pub const WRITE_ZEROES: u32 = 13;
 
-const OK: u8 = 0;
+pub const OK: u8 = 0;
 const IO_ERROR: u8 = 1;
 const UNSUPPORTED: u8 = 2;
 
@@ -45,13 +45,13 @@ fn contents(image: &File, offset: u64, len: usize) -> Vec<u8> {
     bytes
 }
 
-struct BlockDriver<'a> {
+pub struct BlockDriver<'a> {
     driver: Driver<'a>,
     ring: Ring<'a>,
 }
 
 impl<'a> BlockDriver<'a> {
-    fn new(rig: &'a Rig) -> Self {
+    pub fn new(rig: &'a Rig) -> Self {
         let driver = Driver::probe(rig, (disk_number(0), 0));
         driver.negotiate(VERSION_1 | EVENT_INDEX | 1 << 9);
         let ring = driver.ring(0, 1024, RINGS);
@@ -81,12 +81,19 @@ impl<'a> BlockDriver<'a> {
         statuses.iter().map(|&status| self.driver.rig.read(status, 1)[0]).collect()
     }
 
-    fn ask(&mut self, kind: u32, sector: u64, data: &[(u64, u32)]) -> u8 {
+    /// Starts a request that has no data, and returns the address of its status.
+    pub fn start(&mut self, kind: u32) -> u64 {
+        let status = self.add(kind, 0, &[]);
+        self.ring.kick();
+        status
+    }
+
+    pub fn ask(&mut self, kind: u32, sector: u64, data: &[(u64, u32)]) -> u8 {
         let status = self.add(kind, sector, data);
         self.finish(&[status])[0]
     }
 
-    fn clear(&mut self, kind: u32, sector: u64, sectors: u64, flags: u64) -> u8 {
+    pub fn clear(&mut self, kind: u32, sector: u64, sectors: u64, flags: u64) -> u8 {
         let extent = [sector.to_le_bytes(), (sectors | flags << 32).to_le_bytes()];
         self.driver.rig.write(DATA, extent.as_flattened());
         self.ask(kind, 0, &[(DATA, 16)])

@@ -156,9 +156,11 @@ impl Server {
     }
 
     fn operate(&mut self, operation: Operation, data: &mut [u8]) -> io::Result<()> {
-        match (operation, &mut self.logged) {
+        match (operation, &self.logged) {
             (Operation::Identify, _) => register::read(&self.id, 0, data),
-            (_, Some(logged)) => logged.operate(&mut self.image, operation, data)?,
+            (_, Some(logged)) => {
+                logged.operate(&self.block.link.guest, &mut self.image, operation, data)?
+            }
             (_, None) => self.image.operate(operation, data)?,
         }
         // A driver that cannot flush counts on every change being durable when it completes.
