@@ -10,13 +10,18 @@ const HALT: &[u8] = &[0xf4, 0xeb, 0xfd];
 
 #[must_use = "the logs are kept only while this is"]
 fn session(script: &str, files: Files, disks: &[Disk]) -> Run {
+    session_on(Script::lab(), script, files, disks)
+}
+
+#[must_use = "the logs are kept only while this is"]
+fn session_on(host: Script, script: &str, files: Files, disks: &[Disk]) -> Run {
     let files = files
         .file("prelude", include_str!("prelude.sh"))
         .executable("session", script)
         .host_program("/usr/bin/script");
     let run = disks
         .iter()
-        .fold(Script::lab(), Script::disk)
+        .fold(host, Script::disk)
         .files(&files)
         .run("./session")
         .timeout(1200)
@@ -84,7 +89,9 @@ fn discards_free_a_thin_volume_and_journals_make_room_for_a_guest() {
         .file("halt", kernel(HALT))
         .host_program("/sbin/dmsetup");
     let disks = [Disk::new(128), Disk::blank(32), Disk::blank(256)];
-    let _run = session(include_str!("space.sh"), files, &disks);
+    // One guest takes all that is free, and that has to be zeroed at each start.
+    let host = Script::lab().flag("--host-memory", "832").flag("--dom0-memory", "512");
+    let _run = session_on(host, include_str!("space.sh"), files, &disks);
 
     assert_eq!(disks[0].read("/third").unwrap().len(), 24 << 20);
     disks[0].assert_consistent();
