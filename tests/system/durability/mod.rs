@@ -61,11 +61,11 @@ fn logged_fsync_survives_a_power_cut_and_only_its_own_disk_is_recovered() {
 
 #[test]
 fn guests_outlive_the_logs_server_and_their_commits_outlive_dom0() {
-    let (disks, log) = ([32; 2].map(Disk::new), Disk::blank(32));
+    let (disks, log, small) = ([32; 2].map(Disk::new), Disk::blank(32), Disk::new(8));
     let files = Files::default()
         .file("prelude", include_str!("../command/prelude.sh"))
         .executable("session", include_str!("session.sh"));
-    let script = disks.iter().chain([&log]).fold(Script::lab(), Script::disk);
+    let script = disks.iter().chain([&log, &small]).fold(Script::lab(), Script::disk);
     let run = script.files(&files).run("./session").finish();
     assert!(run.stderr.contains("dom0 panicked"), "{}\n{}", run.text(), run.stderr);
 
