@@ -16,6 +16,7 @@ mod package;
 mod parked_cpus;
 mod programs;
 mod recovery;
+mod stress_ng;
 mod tiny;
 mod try_contract;
 mod try_refusals;

@@ -13,6 +13,7 @@ pub mod programs;
 pub mod records;
 pub mod recovery;
 pub mod stress;
+pub mod stress_ng;
 
 pub use crate::counts::Counts;
 
@@ -34,6 +35,7 @@ pub const CAMPAIGNS: &[Campaign] = &[
     programs::CAMPAIGN,
     life::CAMPAIGN,
     stress::CAMPAIGN,
+    stress_ng::CAMPAIGN,
     recovery::CAMPAIGN,
     misbehaviour::CAMPAIGN,
     power::CAMPAIGN,
