@@ -59,6 +59,8 @@ fn record(crew: Crew, level: &str, vcpus: u32, disk: &Disk, logs: &Path) -> (Rec
     let host = HostOptions {
         platform: Platform::choose(Some(Cpu::Amd), accel()).unwrap(),
         cpus: vcpus.min(2),
+        // The notes share dom0's console, so its kernel's warnings about a busy host must stay off it.
+        dom0_cmdline: "loglevel=4".into(),
         disk_servers: sockets.into(),
         logs: Some(logs.into()),
         time_limit: Duration::from_secs(900),
