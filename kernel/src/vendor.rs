@@ -110,11 +110,14 @@ pub trait Processor: Send {
     ///
     /// With `exits_to_wait`, it exits at each instruction by which a CPU can be parked: `hlt`,
     /// `pause`, `mwait` (as [`Exit::Handled`]) and port I/O, which enters ACPI's sleep states.
+    /// A processor that runs only guests need not implement this.
     ///
     /// # Safety
     ///
     /// As for [`Vendor::new_processor`].
-    unsafe fn switch_table(&mut self, root: MachineFrame, exits_to_wait: bool);
+    unsafe fn switch_table(&mut self, _root: MachineFrame, _exits_to_wait: bool) {
+        panic!("this processor cannot switch tables, and so cannot run dom0");
+    }
 
     /// Runs the vCPU until it exits. Also returns the event whose delivery the exit cut short.
     fn run(&mut self, entry: Entry) -> (Exit, Option<Event>);

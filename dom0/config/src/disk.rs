@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::disk_syntax::{ORDER, Parts};
-use super::vdev::Vdev;
+use super::vdev::{Vdev, has_bus_prefix};
 use super::{Durability, Place, Problem, absolute};
 
 /// One entry of `disk`.
@@ -76,10 +76,7 @@ impl Disk {
         if parts.is_cdrom && (target.is_empty() || format == "empty") {
             return Ok(None);
         }
-        let read_only = parts.is_cdrom || matches!(access, "r" | "ro");
-        if read_only && matches!(access, "w" | "rw") {
-            warnings.push(problem("a CD-ROM is read-only, whatever its access says".to_owned()));
-        }
+        let read_only = matches!(access, "r" | "ro") || (parts.is_cdrom && access.is_empty());
         let ignored = parts.ignored.iter();
         warnings.extend(ignored.map(|option| place.ignored(&format!("disk option `{option}`"))));
         Ok(Some(Self {
@@ -98,8 +95,9 @@ impl Disk {
         Vdev::parse(self.vdev.as_deref()?)
     }
 
-    /// Where a name such as `xvdb` or `sda2` sorts.
+    /// Where a name such as `xvdb` or `sda2` sorts. Other spellings keep the order of the list.
     pub fn rank(&self) -> Option<(usize, String, u32)> {
+        self.vdev.as_deref().filter(|vdev| has_bus_prefix(vdev))?;
         self.name().map(|name| (name.letters.len(), name.letters, name.partition))
     }
 }
@@ -122,7 +120,7 @@ fn check(parts: &Parts) -> Result<(), String> {
 }
 
 /// A relative target starts from the working directory. For `xl` it starts from `/dev`, which is
-/// therefore the second place to look.
+/// therefore the second place to look. But a missing image called `sdb` must not become dom0's disk.
 fn locate(parts: &Parts, place: &Place, warnings: &mut Vec<Problem>) -> Result<PathBuf, Problem> {
     let exists = |path: &Path| path.symlink_metadata().is_ok();
     let [trimmed, ..] = parts.fields();
@@ -132,10 +130,13 @@ fn locate(parts: &Parts, place: &Place, warnings: &mut Vec<Problem>) -> Result<P
         Ok(here)
     } else if parts.is_device {
         Ok(device)
-    } else if exists(&device) {
+    } else if !exists(&device) {
+        Ok(here)
+    } else if target.contains('/') && !parts.is_file {
         warnings.push(place.problem(format!("disk {target} is taken to be {}", device.display())));
         Ok(device)
     } else {
-        Ok(here)
+        let (here, device) = (here.display(), device.display());
+        Err(place.problem(format!("disk {here} does not exist; for the device, write {device}")))
     }
 }

@@ -43,6 +43,8 @@ pub struct Parts<'a> {
     pub whole_target: Option<&'a str>,
     /// It has the prefix `phy:`.
     pub is_device: bool,
+    /// It has the prefix `file:`, or one of blktap's.
+    pub is_file: bool,
     pub is_cdrom: bool,
     pub no_discard: bool,
     /// In the order of [`Durability::KEYS`].
@@ -81,6 +83,7 @@ impl<'a> Parts<'a> {
             } else if IDLE_PREFIXES.contains(&prefix) {
                 self.fields[FORMAT].get_or_insert("");
                 self.is_device |= prefix == "phy";
+                self.is_file |= !matches!(prefix, "phy" | "ioemu");
             } else if SCRIPT_PREFIXES.contains(&prefix) {
                 return Err(format!("`{prefix}:` needs a script, and none is run; {ATTACH_IT}"));
             } else if rest.starts_with('/') && prefix.bytes().all(|c| c.is_ascii_alphanumeric()) {

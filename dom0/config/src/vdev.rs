@@ -61,6 +61,11 @@ impl Vdev {
     }
 }
 
+/// True for `xvdb2`, and not for its other spellings.
+pub fn has_bus_prefix(name: &str) -> bool {
+    PREFIXES.iter().any(|(prefix, _)| name.starts_with(prefix))
+}
+
 /// Disks count from `a` to `z`, and on from `aa`.
 pub fn letters(disk: u32) -> String {
     let mut text = if disk < 26 { String::new() } else { letters(disk / 26 - 1) };

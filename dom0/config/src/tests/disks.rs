@@ -25,6 +25,7 @@ fn every_form_of_a_disk_is_read() {
         "backend=0,script=block,/d,,xvda",
         "backend=Domain-0,script=,devtype=,access=,vdev=xvda,target=/d",
         "cdrom,/d,,xvda:disk",
+        "/d,raw,xvda,w,cdrom",
         "file:/d,xvda,w",
         "raw:/d,xvda,w",
         "tap2:tapdisk:aio:raw:/d,xvda,w",
@@ -38,7 +39,6 @@ fn every_form_of_a_disk_is_read() {
         "/d,access=ro,vdev=xvda",
         "/d,,xvda,cdrom",
         "/d,,xvda,,cdrom",
-        "/d,raw,xvda,w,cdrom",
         "vdev=xvda, devtype=cdrom, target=/d",
         "tap:aio:/d,xvda:cdrom",
         "file:/d,ioemu:xvda:cdrom,r",
@@ -83,7 +83,7 @@ fn a_relative_target_is_looked_for_here_and_then_in_dev() {
         ("a.img", here("a.img"), false),
         ("phy:Cargo.toml,xvda,w", here("Cargo.toml"), false),
         ("phy:vg/web,xvda,w", "/dev/vg/web".into(), false),
-        ("null,raw,xvda,w", "/dev/null".into(), true),
+        ("pts/ptmx,raw,xvda,w", "/dev/pts/ptmx".into(), true),
         ("./null", here("null"), false),
     ] {
         let (config, warnings) = with(&format!("disk = ['{spec}']")).unwrap();
@@ -129,6 +129,8 @@ fn what_cannot_be_served_is_refused_with_the_remedy() {
         ("'/d,,hdc:floppy'", "`devtype` must be"),
         ("'raw:/d,hda,w,format=qcow2'", "given twice"),
         ("'/d,empty,hda'", "no target"),
+        ("'null,raw,xvda,w'", "for the device, write /dev/null"),
+        ("'file:pts/ptmx,xvda,w'", "for the device, write /dev/pts/ptmx"),
         ("',,hda'", "no target"),
         ("'target=/d,devtype=cdrom'", "must come last"),
         ("'/d,durability=logged,log=/l'", "a line of its own"),
@@ -154,11 +156,18 @@ fn a_disks_option_outside_its_string_is_refused() {
 }
 
 #[test]
-fn disks_are_in_the_order_of_their_names_however_those_are_spelt() {
-    let ordered = ["768", "d0p2", "0xca10", "sdc", "013100", "d4", "xvdz", "268442112", "xvdab"];
-    let specs: String = ordered.iter().rev().map(|vdev| format!("'/d,,{vdev}',")).collect();
-    let disks = disks(&specs);
-    assert_eq!(Vec::from_iter(disks.as_array().unwrap().iter().map(|it| &it["vdev"])), ordered);
+fn disks_are_sorted_only_if_all_have_names_such_as_xvda() {
+    for (given, expected) in [
+        ("xvdab xvdz sdc hda2 vda1", "vda1 hda2 sdc xvdz xvdab"),
+        ("51728 51712", "51728 51712"),
+        ("xvdb d0", "xvdb d0"),
+        ("/dev/xvdb /dev/xvda", "/dev/xvdb /dev/xvda"),
+    ] {
+        let disks =
+            disks(&given.split(' ').map(|vdev| format!("'/d,,{vdev}',")).collect::<String>());
+        let names = disks.as_array().unwrap().iter().map(|disk| &disk["vdev"]);
+        assert_eq!(Vec::from_iter(names), Vec::from_iter(expected.split(' ')));
+    }
 }
 
 #[test]
