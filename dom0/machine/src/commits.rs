@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use guest_abi::PAGE_SIZE;
 use guest_abi::journal::*;
-use holdfast_log::{BLOCK, Commit, Hint, Journal, LoggedDisk};
+use holdfast_log::{BLOCK, Commit, Hint, Journal, LoggedDisk, is_permanent};
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::board::Board;
@@ -24,15 +24,16 @@ pub fn pass_to_log(board: &Board, operation: u64, address: u64) {
         LOG_OP_CLEANUP => close(board, address),
         _ => None,
     };
-    if passed.is_none() && !board.guest.has_ended() {
-        // If it has just been stopped, that reason stands.
-        let is_running = board.guest.copy(&mut [Segment::read(0, &mut [0])]).is_ok();
-        if is_running {
-            board
-                .guest
-                .warn("it changed a LOG_OP's arguments during the call, so it is destroyed".into());
-            board.guest.end(StopReason::Destroyed);
-        }
+    if passed.is_none() {
+        destroy(&board.guest, "it changed a LOG_OP's arguments during the call");
+    }
+}
+
+/// If the guest has just been stopped, that reason stands.
+fn destroy(guest: &Guest, cause: &str) {
+    if !guest.has_ended() && guest.copy(&mut [Segment::read(0, &mut [0])]).is_ok() {
+        guest.warn(format!("{cause}, so it is destroyed"));
+        guest.end(StopReason::Destroyed);
     }
 }
 
@@ -82,9 +83,14 @@ fn disk_of(board: &Board, fs: u32) -> Option<&Arc<LoggedDisk>> {
     board.logged_disks.values().find(|disk| disk.has(fs))
 }
 
-/// The hypercall has succeeded, so the guest cannot be told of an error. It waits instead.
+/// The hypercall has succeeded, so the guest cannot be told of an error. It waits instead, or
+/// is destroyed if no wait can help.
 fn persist(guest: &Guest, action: impl Fn() -> io::Result<()>) -> Option<()> {
-    patience::persist(guest, |error| error.kind() == ErrorKind::InvalidInput, action).ok()
+    let is_final =
+        |error: &io::Error| error.kind() == ErrorKind::InvalidInput || is_permanent(error);
+    patience::persist(guest, is_final, action)
+        .inspect_err(|error| destroy(guest, &format!("its journal cannot be logged ({error})")))
+        .ok()
 }
 
 fn copy_whole(guest: &Guest, mut segments: Vec<Segment<'_>>) -> Option<()> {

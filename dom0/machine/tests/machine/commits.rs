@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
 use std::time::Duration;
 
 use guest_abi::journal::*;
@@ -69,7 +69,36 @@ impl Medium for Failing {
     }
 }
 
+/// A disk whose next flush fails, once it is told.
+struct Forgetful(File, Arc<AtomicBool>);
+
+impl Medium for Forgetful {
+    fn size(&self) -> io::Result<u64> {
+        self.0.size()
+    }
+
+    fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.0.read_exact_at(bytes, offset)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_all_at(bytes, offset)
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        if self.1.swap(false, SeqCst) { Err(io::Error::other("a planted fault")) } else { Ok(()) }
+    }
+}
+
 fn start_with(journal: Init, failures: Arc<AtomicU32>) -> (Rig, Arc<LoggedDisk>, File, impl Log) {
+    start_with_faults(journal, failures, Arc::default())
+}
+
+fn start_with_faults(
+    journal: Init,
+    failures: Arc<AtomicU32>,
+    fails_flush: Arc<AtomicBool>,
+) -> (Rig, Arc<LoggedDisk>, File, impl Log) {
     let [image, log] = [BLOCKS * 4096, SMALLEST_LOG].map(|it| rig::file(&vec![0; it as usize]));
     let log = SharedLog::open(Box::new(Failing(log, failures))).unwrap();
     let settings = Settings {
@@ -81,7 +110,8 @@ fn start_with(journal: Init, failures: Arc<AtomicU32>) -> (Rig, Arc<LoggedDisk>,
         largest_commit: 8,
         most_tuples: 8,
     };
-    let (home, session) = (Arc::new(image.try_clone().unwrap()), log.session());
+    let (home, session) =
+        (Arc::new(Forgetful(image.try_clone().unwrap(), fails_flush)), log.session());
     let logged = Arc::new(LoggedDisk::new(settings, home, move || Box::new(log.session()), |_| ()));
     let disk = Disk { file: image.try_clone().unwrap(), read_only: false, id: String::new() };
     let (domain, spec) =
@@ -158,4 +188,28 @@ fn guest_that_waits_for_the_log_can_be_destroyed() {
     assert!(matches!(rig.machine.next_event(), Event::Warning(it) if it.contains("waits")));
     rig.machine.finish().unwrap();
     assert_ne!(rig.read(status, 1), [disks::OK]);
+}
+
+#[test]
+fn commit_or_mount_after_lost_writes_destroys_the_guest_and_says_why() {
+    const HALF: u64 = BLOCKS / 2;
+    let calls: [fn(&Rig); 2] = [
+        |rig| commit(rig, Protect { block: 5, page: DATA }, 1),
+        |rig| {
+            let second = Init { fs: 2, offset: HALF * 4096, blocks: HALF, ..journal() };
+            call(rig, LOG_OP_INIT, second.as_bytes());
+        },
+    ];
+    for call in calls {
+        let (first, fails_flush) =
+            (Init { blocks: HALF, ..journal() }, Arc::<AtomicBool>::default());
+        let (rig, ..) = start_with_faults(first, Arc::default(), fails_flush.clone());
+        assert_eq!(BlockDriver::new(&rig).ask(disks::OUT, 80, &[(disks::DATA, 4096)]), disks::OK);
+        fails_flush.store(true, SeqCst);
+        call(&rig);
+        assert_eq!(rig.domain.state().stopped, Some(StopReason::Destroyed));
+        let warnings = rig.warnings();
+        assert!(warnings.len() == 2 && warnings[0].contains("a planted fault"), "{warnings:?}");
+        assert!(warnings[1].contains("lost writes") && warnings[1].contains("destroyed"));
+    }
 }
