@@ -4,6 +4,8 @@ use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
 
+use rustix::fs::{Advice, fadvise};
+
 /// Storage that, when the power fails, may lose, reorder or tear what it has not flushed.
 pub trait Medium: Send + Sync {
     /// In bytes.
@@ -27,7 +29,10 @@ impl Medium for File {
         self.write_all_at(bytes, offset)
     }
 
+    /// Linux keeps a page whose write-back has failed, as a clean one. In a file on ext4 such a
+    /// page can be written again and flushed, while its extent stays unwritten and reads as zeros.
+    /// So a failure drops the cache, and the next write looks its block up afresh.
     fn flush(&self) -> io::Result<()> {
-        self.sync_data()
+        self.sync_data().inspect_err(|_| _ = fadvise(self, 0, None, Advice::DontNeed))
     }
 }

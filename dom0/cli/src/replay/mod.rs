@@ -76,7 +76,7 @@ impl Disk for File {
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        self.sync_data()
+        holdfast_log::Medium::flush(self)
     }
 }
 

@@ -95,7 +95,7 @@ impl Image {
         if self.flush_failed {
             return Err(io::Error::other("an earlier flush failed"));
         }
-        self.file.sync_data().inspect_err(|_| self.flush_failed = true)
+        holdfast_log::Medium::flush(&self.file).inspect_err(|_| self.flush_failed = true)
     }
 
     fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
