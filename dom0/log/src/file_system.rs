@@ -38,9 +38,12 @@ impl FileSystem {
         superblock::is_clean(&self.superblock)
     }
 
-    /// Whether it looks as a mount with `data=vma` leaves it, at any level.
+    /// Whether it looks as a mount with `data=vma` leaves it, at any level. That takes blocks of
+    /// 4096 bytes, as a mark does.
     pub fn looks_mounted(&self) -> bool {
-        !self.is_clean() && superblock::needs_recovery(&self.superblock)
+        superblock::has_room_for_mark(&self.superblock)
+            && !self.is_clean()
+            && superblock::needs_recovery(&self.superblock)
     }
 
     /// The log that its mark names, by its path on the host that wrote the mark.
@@ -63,10 +66,19 @@ impl FileSystem {
 
     /// Writes the mark that [`Self::is_given_up`] looks for.
     pub fn give_up(&self, disk: Arc<dyn Medium>) -> io::Result<()> {
-        Home::new(disk).mark_after_cut(self.offset, &Mark::default())
+        self.home(disk)?.mark_after_cut(self.offset, &Mark::default())
     }
 
     pub fn unmark(&self, disk: Arc<dyn Medium>) -> io::Result<()> {
-        Home::new(disk).unmark_after_cut(self.offset)
+        self.home(disk)?.unmark_after_cut(self.offset)
+    }
+
+    /// The way to write its mark.
+    fn home(&self, disk: Arc<dyn Medium>) -> io::Result<Home> {
+        if !superblock::has_room_for_mark(&self.superblock) {
+            let cause = "only a file system with blocks of 4096 bytes has room for a mark";
+            return Err(io::Error::new(io::ErrorKind::InvalidInput, cause));
+        }
+        Ok(Home::new(disk))
     }
 }

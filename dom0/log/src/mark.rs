@@ -1,7 +1,8 @@
 //! The *mark*: a disk's own word that a log has commits for it, and how far it has got.
 //!
 //! It keeps a disk from passing for complete without its log, and a snapshot from passing for the
-//! disk. It lies in the padding behind the superblock, which ext4 never reads and `mkfs` zeroes.
+//! disk. It lies in the padding behind the superblock, which `mkfs` zeroes and to which ext4
+//! gives no meaning.
 
 use std::ffi::OsStr;
 use std::io;
@@ -13,7 +14,7 @@ use xxhash_rust::xxh64::xxh64;
 use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use crate::{BLOCK, Medium, random};
+use crate::{BLOCK, Medium, random, superblock};
 
 /// The size of one copy: a sector.
 pub const COPY: usize = size_of::<Stored>();
@@ -79,8 +80,11 @@ impl Mark {
         (self.checkpointed, self.prepared)
     }
 
-    /// The newer copy in a file system's block 0.
+    /// The newer copy in a file system's block 0, if that has room for a mark.
     pub fn of(block: &[u8; BLOCK]) -> Option<Self> {
+        if !superblock::has_room_for_mark(superblock::within(block)) {
+            return None;
+        }
         block[AREA].chunks(COPY).filter_map(Self::parse).max_by_key(Self::progress)
     }
 

@@ -30,8 +30,15 @@ pub enum Error {
     Ambiguous(String),
     #[error("a guest still writes to {0}")]
     InUse(String),
+    /// This also carries a [`Refusal`].
     #[error(transparent)]
     Io(#[from] io::Error),
+}
+
+/// Why a disk's mark forbids its recovery. See [`Error::refusal`].
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Refusal {
     #[error("the disk is an older snapshot of {0}, and lacks blocks that the log does not have")]
     OlderDisk(String),
     #[error("the log is an older copy or has lost its end: {0} has had commits that it lacks")]
@@ -40,6 +47,20 @@ pub enum Error {
     Copy(String),
     #[error("the disk may lack commits, which its last guest made to log {}", .0.display())]
     Elsewhere(PathBuf),
+}
+
+impl Error {
+    /// The refusal that an [`Error::Io`] carries, if it is no failure to read or write.
+    pub fn refusal(&self) -> Option<&Refusal> {
+        let Self::Io(error) = self else { return None };
+        error.get_ref()?.downcast_ref()
+    }
+}
+
+impl From<Refusal> for Error {
+    fn from(refusal: Refusal) -> Self {
+        Self::Io(io::Error::other(refusal))
+    }
 }
 
 /// A stream, read.
@@ -126,11 +147,11 @@ impl Replay {
         let is_marked_right = match Mark::read(disk, label.offset)? {
             Some(Mark { stream, checkpointed, prepared, .. }) if stream == *id => {
                 if checkpointed < commits.start || prepared < self.prepared {
-                    return Ok(Some(Error::OlderDisk(label.place())));
+                    return Ok(Some(Refusal::OlderDisk(label.place()).into()));
                 }
                 // The disk is prepared for a commit before that is logged.
                 if checkpointed > commits.end || prepared.saturating_sub(1) > commits.end {
-                    return Ok(Some(Error::OlderLog(label.place())));
+                    return Ok(Some(Refusal::OlderLog(label.place()).into()));
                 }
                 true
             }
@@ -185,9 +206,18 @@ pub fn is_related(label: &Label, disk: &dyn Medium) -> io::Result<bool> {
 pub fn has_latest_mark(log: &mut dyn Log, stream: &Stream, disk: &dyn Medium) -> io::Result<bool> {
     Ok(stream.mark_on(disk)?.is_some()
         && !matches!(
-            Replay::read(log, stream.clone())?.objection(disk)?,
-            Some(Error::OlderDisk(_))
+            Replay::read(log, stream.clone())?.objection(disk)?.as_ref().and_then(Error::refusal),
+            Some(Refusal::OlderDisk(_))
         ))
+}
+
+/// Whether `disk` may be the very one that the stream's writer left. A stream that makes no marks
+/// cannot tell that from a copy.
+pub fn may_be_original(log: &mut dyn Log, stream: &Stream, disk: &dyn Medium) -> io::Result<bool> {
+    match mark::is_marking(stream.id) {
+        true => has_latest_mark(log, stream, disk),
+        false => stream.may_be_for(disk),
+    }
 }
 
 /// The streams that no guest writes. Those of a writer of `disk` that has just died are waited for.
@@ -293,8 +323,8 @@ pub fn check_complete(
         let mends = |it: &Stream| found.is_marked_by(it) && found.offset == it.label.offset;
         if !replays.iter().any(|it| mends(&it.stream)) {
             return Err(match streams.iter().find(|it| found.is_marked_by(it)) {
-                Some(stream) => Error::Copy(stream.label.place()),
-                None => Error::Elsewhere(log.into()),
+                Some(stream) => Refusal::Copy(stream.label.place()).into(),
+                None => Refusal::Elsewhere(log.into()).into(),
             });
         }
     }

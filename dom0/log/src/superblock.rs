@@ -8,6 +8,7 @@ pub const OFFSET: u64 = 1024;
 /// Its size.
 pub const SIZE: usize = 1024;
 
+const S_LOG_BLOCK_SIZE: usize = 0x18;
 const S_MAGIC: usize = 0x38;
 const S_STATE: usize = 0x3a;
 const S_FEATURE_INCOMPAT: usize = 0x60;
@@ -17,6 +18,8 @@ const S_HASH_SEED: usize = 0xec;
 const S_CHECKSUM: usize = 0x3fc;
 
 const MAGIC: [u8; 2] = 0xef53_u16.to_le_bytes();
+/// A block has 1024 bytes, shifted left by this.
+const LOG_4096: [u8; 4] = 2_u32.to_le_bytes();
 const VALID_FS: u8 = 0x1;
 const INCOMPAT_RECOVER: u8 = 0x4;
 const RO_COMPAT_METADATA_CSUM: u16 = 0x400;
@@ -37,6 +40,12 @@ pub(crate) fn hash_seed(superblock: &[u8]) -> &[u8] {
 
 pub(crate) fn is_ext4(superblock: &[u8]) -> bool {
     superblock[S_MAGIC..][..2] == MAGIC
+}
+
+/// Whether the superblock's block ends in padding where the mark goes. With smaller blocks, those
+/// bytes belong to a later block, such as one of group descriptors.
+pub(crate) fn has_room_for_mark(superblock: &[u8]) -> bool {
+    is_ext4(superblock) && superblock[S_LOG_BLOCK_SIZE..][..4] == LOG_4096
 }
 
 pub(crate) fn is_clean(superblock: &[u8]) -> bool {

@@ -134,7 +134,7 @@ fn streams_of(log: &mut dyn Log, path: &Path, disk: Option<&(Claim, File)>) -> R
         };
         let original = disks::peek(&stream.label.path, claim);
         let is_copy = original
-            .is_some_and(|it| recovery::has_latest_mark(log, &stream, &*it).unwrap_or(true));
+            .is_some_and(|it| recovery::may_be_original(log, &stream, &*it).unwrap_or(true));
         if is_its && !is_copy {
             chosen.push(stream);
         }

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, anyhow, ensure};
-use holdfast_log::recovery::{self, Error, Replay};
+use holdfast_log::recovery::{self, Error, Refusal, Replay};
 use holdfast_log::{FileSystem, Log, Medium, Stream};
 
 use super::{cannot_recover, exists};
@@ -40,23 +40,25 @@ fn describe_log(log: &Path) -> String {
 
 /// Adds the remedies to the reason why `disk` cannot be recovered from `log`.
 pub fn refusal(error: Error, log: &Path, disk: &Path) -> anyhow::Error {
-    let remedy = match &error {
-        Error::Elsewhere(its_log) => format!(
+    let remedy = match (&error, error.refusal()) {
+        (_, Some(Refusal::Elsewhere(its_log))) => format!(
             ", and {}. To recover them, bring that log here and run `{}`",
             describe_log(log),
             recover_command(its_log, disk)
         ),
-        Error::AnotherDisk(_) | Error::ChangedSince(_) | Error::OlderDisk(_) => {
+        (Error::AnotherDisk(_) | Error::ChangedSince(_), _) | (_, Some(Refusal::OlderDisk(_))) => {
             ". To recover the commits, name the right disk with `recover --disk`".into()
         }
-        Error::OlderLog(_) => ". To recover them, name the right log with `recover --log`".into(),
-        Error::Copy(_) => ". For a whole copy, freeze or stop the guest first".into(),
+        (_, Some(Refusal::OlderLog(_))) => {
+            ". To recover them, name the right log with `recover --log`".into()
+        }
+        (_, Some(Refusal::Copy(_))) => ". For a whole copy, freeze or stop the guest first".into(),
         _ => return anyhow!(error).context(cannot_recover(disk)),
     };
     anyhow!("{error}{remedy}. {}", how_to_give_up(log, disk)).context(cannot_recover(disk))
 }
 
-/// The first release left no mark on a disk that it logged, so being in use is the only sign.
+/// A stream need not mark its disk, and then being in use is the only sign of it.
 fn may_have_been_logged(found: &FileSystem) -> bool {
     found.looks_mounted() && !found.is_given_up()
 }

@@ -2,6 +2,10 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use holdfast_log::{Commit, Hint, Journal, LoggedDisk, Settings, SharedLog};
 
 use crate::samples::{MARKED, Sample, UNMARKED};
 
@@ -19,6 +23,32 @@ impl Sample {
 
     fn read(&self, name: &str) -> Vec<u8> {
         fs::read(self.path(name)).unwrap()
+    }
+
+    /// Leaves one commit for `own.img` in `own.log`. A disk that is not ext4 gets no mark.
+    fn log_a_commit(&self, is_marked: bool) {
+        self.blank("own.log", 32 * MB);
+        assert_eq!(self.run("/sbin/mkfs.ext4", &["-q", "-b", "4096", "own.img", "8M"]).0, 0);
+        let open = |name| File::options().read(true).write(true).open(self.path(name)).unwrap();
+        let (home, log) = (Arc::new(open("own.img")), SharedLog::open(Box::new(open("own.log"))));
+        if !is_marked {
+            home.write_all_at(&[0; 2], 1024 + 0x38).unwrap();
+        }
+        let settings = Settings {
+            path: self.path("own.img"),
+            is_logged: true,
+            interval: Duration::from_secs(3600),
+            deltas: true,
+            write_once: true,
+            largest_commit: 8,
+            most_tuples: 8,
+        };
+        let log = log.unwrap();
+        let disk = LoggedDisk::new(settings, home, move || Box::new(log.session()), |_| ());
+        disk.open(Journal { fs: 1, offset: 0, blocks: 2048, was_clean: true, flushes: true })
+            .unwrap();
+        let pages = vec![(2000, Arc::new([7; 4096]), Hint::None)];
+        disk.commit(1, Commit { pages, releases: Vec::new() }).and_then(|()| disk.sync()).unwrap();
     }
 
     fn blank(&self, name: &str, size: u64) -> File {
@@ -97,6 +127,42 @@ fn an_unmarked_disk_that_was_in_use_is_refused_only_if_its_log_is_missing() {
     assert_says(&sample.check("disk.img", "none"), &["disks ok", "disks warning", "needs fsck"]);
     sample.holdfast("recover --log none --disk disk.img --discard", 0, "discarded");
     assert_says(&sample.check(logged, "none"), &["disks ok", "needs fsck"]);
+}
+
+#[test]
+fn giving_up_a_copy_leaves_the_originals_commits() {
+    for (is_marked, status, said) in [(true, 0, "discarded"), (false, 1, "nothing to discard")] {
+        let sample = Sample::unpack(UNMARKED);
+        sample.log_a_commit(is_marked);
+        fs::copy(sample.path("own.img"), sample.path("copy.img")).unwrap();
+        sample.holdfast("recover --log own.log --disk copy.img --discard", status, said);
+        sample.holdfast("recover --log own.log", 0, "own.img");
+        assert!(sample.read("own.img")[2000 * 4096..][..4096] == [7; 4096]);
+    }
+}
+
+#[test]
+fn a_disk_that_has_moved_can_be_given_up() {
+    for sample in [UNMARKED, MARKED].map(Sample::unpack) {
+        sample.holdfast("recover --log log.img --disk disk.img --discard", 0, "discarded");
+        assert!(!sample.holdfast("log log.img", 0, "").contains("needs_recovery"));
+    }
+}
+
+#[test]
+fn a_file_system_with_small_blocks_is_warned_of_and_never_written() {
+    let sample = Sample::unpack(UNMARKED);
+    for (size, name) in [("1024", "1.img"), ("2048", "2.img")] {
+        assert_eq!(sample.run("/sbin/mkfs.ext4", &["-q", "-b", size, name, "8M"]).0, 0);
+        fs::write(sample.path("orders"), "feature needs_recovery\ndirty\n").unwrap();
+        assert_eq!(sample.run("/sbin/debugfs", &["-w", "-f", "orders", name]).0, 0);
+        let (before, discard) =
+            (sample.read(name), format!("recover --log none --disk {name} --discard"));
+        sample.holdfast(&discard, 1, "nothing to discard");
+        assert!(sample.read(name) == before);
+        let text = sample.check(&format!("{name},durability=logged"), "none");
+        assert_says(&text, &["disks ok", "disks warning", "needs fsck"]);
+    }
 }
 
 #[test]

@@ -36,7 +36,7 @@ const FULL_PATIENCE: Duration = Duration::from_secs(10);
 
 pub struct Volume {
     pub journal: Journal,
-    /// Only ext4 is known to have room for a mark.
+    /// Only ext4 with blocks of 4096 bytes is known to have room for a mark.
     is_marking: bool,
     common: Arc<Common>,
     state: Mutex<State>,
@@ -88,7 +88,8 @@ impl Volume {
         common.home.medium.read(offset + superblock::OFFSET, &mut superblock)?;
         let label =
             Label { path: common.settings.path.clone(), offset, blocks, was_clean, superblock };
-        let (mut log, is_marking) = ((common.connect)(), superblock::is_ext4(&label.superblock));
+        let (mut log, is_marking) =
+            ((common.connect)(), superblock::has_room_for_mark(&label.superblock));
         let (others, new_id) =
             (log.survey()?.streams, if is_marking { mark::new_marking_stream } else { random });
         let mut stream = new_id();

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use fastrand::Rng;
-use holdfast_log::recovery::{self, Error};
-use holdfast_log::{BLOCK, Commit, FileSystem, Hint};
+use holdfast_log::recovery::{self, Error, Refusal};
+use holdfast_log::{BLOCK, Commit, FileSystem, Hint, Journal, LoggedDisk};
 use holdfast_power::{Image, Recording};
 
 use crate::rig::*;
@@ -47,8 +47,8 @@ fn at_every_cut_a_disk_that_lacks_a_commit_says_so_and_recovery_leaves_no_mark()
         let is_whole = |disk: &Image| u64::from(block_of(disk, 5)[0]) >= synced;
         let mut after = Host::start(cut.images);
         for _ in 0..3 {
-            match without_log(&after.image(1)) {
-                Err(Error::Elsewhere(log)) if log.as_os_str() == "the log" => refused += 1,
+            match without_log(&after.image(1)).as_ref().map_err(Error::refusal) {
+                Err(Some(Refusal::Elsewhere(log))) if log.as_os_str() == "the log" => refused += 1,
                 outcome => assert!(outcome.is_ok() && is_whole(&after.image(1)), "{moment}"),
             }
             after.recover(1);
@@ -99,7 +99,8 @@ fn a_snapshot_that_lacks_what_the_log_lacks_is_refused() {
         let after = Host::start(vec![host.image(LOG), snapshot, host.image(1)]);
         let before = after.recording.now();
         for path in ["1", "elsewhere"] {
-            assert!(matches!(after.recover_at(1, path), Err(Error::OlderDisk(_))), "{index}");
+            let error = after.recover_at(1, path).unwrap_err();
+            assert!(matches!(error.refusal(), Some(Refusal::OlderDisk(_))), "{index}");
         }
         assert_eq!(after.recording.now(), before);
         assert_eq!(after.recover_at(2, "1").unwrap().len(), 1);
@@ -131,16 +132,25 @@ fn an_older_copy_of_the_log_is_refused() {
     let copy = host.image(LOG);
     checkpoint(&guest, 5, 2);
     let after = Host::start(vec![copy, host.image(1)]);
-    assert!(matches!(after.recover_at(1, "1"), Err(Error::OlderLog(_))));
+    let error = after.recover_at(1, "1").unwrap_err();
+    assert!(matches!(error.refusal(), Some(Refusal::OlderLog(_))));
+    // Callers may match every variant, so one more would keep them from compiling.
+    match error {
+        Error::Io(error) => assert!(error.to_string().starts_with("the log is an older copy")),
+        Error::AnotherDisk(_) | Error::ChangedSince(_) | Error::Ambiguous(_) | Error::InUse(_) => {
+            panic!("{error}")
+        }
+    }
 }
 
 #[test]
 fn a_disk_whose_uuid_changes_while_it_is_mounted_is_recovered_at_every_cut() {
-    for host in [Host::new(1), Host::unmarking(1)] {
+    for (host, is_marking) in [(Host::new(1), true), (Host::unmarking(1), false)] {
         let (guest, mut random) = (host.mount(1, settings()), Rng::with_seed(1));
         let pages = vec![(0, first_block(7, 1, false), Hint::None), (5, page(1), Hint::None)];
         guest.disk.commit(FS, Commit { pages, releases: Vec::new() }).unwrap();
         guest.disk.sync().unwrap();
+        assert_eq!(has_mark(&host.image(1)), is_marking);
         let start = host.recording.now();
         guest.disk.finish();
         for moment in (start..=host.recording.now()).flat_map(|it| [it; 4]) {
@@ -159,6 +169,7 @@ fn a_disk_that_was_checked_while_no_commit_waited_loses_only_its_mark() {
     let _guest = host.mount(1, settings());
     let mut images = host.recording.images();
     images[1].write(0, &first_block(1, 9, true)[..2048]);
+    assert!(has_mark(&images[1]));
     let after = Host::start(images);
     assert_eq!((after.recover(1), after.recover(1)), (vec![0], vec![]));
     assert!(block_of(&after.image(1), 0) == *first_block(1, 9, true));
@@ -184,8 +195,52 @@ fn any_partition_table_is_read_to_its_end() {
 fn giving_up_removes_the_mark_and_nothing_else() {
     let host = Host::new(1);
     let _guest = host.mount(1, settings());
+    assert!(has_mark(&host.image(1)));
     let recording = Recording::new(vec![host.image(1)]);
     let disk = recording.disk(0);
     FileSystem::all_on(&disk).unwrap()[0].unmark(Arc::new(disk)).unwrap();
     assert!(block_of(&recording.images()[0], 0) == *first_block(1, 1, false));
+}
+
+/// A file system that is not clean, and has blocks of 1 or 2 KiB. They hold what looks like a mark.
+fn with_small_blocks(log_block_size: u8) -> Image {
+    let host = Host::new(1);
+    let _guest = host.mount(1, settings());
+    let mut image = host.image(1);
+    assert!(has_mark(&image));
+    image.write(LOG_BLOCK_SIZE as u64, &[log_block_size]);
+    image
+}
+
+#[test]
+fn a_file_system_with_small_blocks_is_found_but_no_mark_is_read_or_written_there() {
+    for image in [0, 1].map(with_small_blocks) {
+        let recording = Recording::new(vec![image]);
+        let (disk, before) = (Arc::new(recording.disk(0)), recording.now());
+        let found = FileSystem::all_on(&*disk).unwrap().remove(0);
+        assert!(!found.is_clean() && !found.has_mark());
+        assert!(found.give_up(disk.clone()).is_err() && found.unmark(disk).is_err());
+        assert_eq!(recording.now(), before);
+    }
+}
+
+#[test]
+fn a_journal_on_a_file_system_with_small_blocks_leaves_no_mark() {
+    let mut image = new_disk(1);
+    image.write(LOG_BLOCK_SIZE as u64, &[0]);
+    image.write(2048, &[7; 2048]);
+    let host = Host::start(vec![Host::new(0).image(LOG), image.clone()]);
+    let (log, home) = (host.log.clone(), host.recording.disk(1));
+    let disk = LoggedDisk::new(
+        settings(),
+        Arc::new(home.clone()),
+        move || Box::new(log.session()),
+        |_| {},
+    );
+    disk.open(Journal { fs: FS, offset: 0, blocks: BLOCKS, was_clean: true, flushes: true })
+        .unwrap();
+    let guest = Guest { disk, home };
+    guest.fsync([5], 1, Hint::None);
+    assert!(block_of(&host.image(1), 0) == block_of(&image, 0));
+    assert!(guest.read(0) == block_of(&image, 0));
 }

@@ -11,6 +11,7 @@ use holdfast_power::{Image, Recorded, Recording};
 pub const LOG: usize = 0;
 pub const BLOCKS: u64 = 1024;
 pub const FS: u32 = 5;
+pub const LOG_BLOCK_SIZE: usize = 1024 + 0x18;
 const STATE: usize = 1024 + 0x3a;
 
 pub fn page(fill: u8) -> Page {
@@ -20,6 +21,7 @@ pub fn page(fill: u8) -> Page {
 /// Block 0 of the file system that has this UUID, and has been mounted so often.
 pub fn first_block(uuid: u8, mounts: u8, is_clean: bool) -> Page {
     let mut block = [0; BLOCK];
+    block[LOG_BLOCK_SIZE] = 2;
     block[1024 + 0x38..][..2].copy_from_slice(&0xef53_u16.to_le_bytes());
     (block[1024 + 0x34], block[STATE], block[1024 + 0x68]) = (mounts, is_clean.into(), uuid);
     Arc::new(block)
