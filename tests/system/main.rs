@@ -4,6 +4,7 @@ mod bench;
 mod boot;
 mod campaigns;
 mod command;
+mod debian;
 mod durability;
 mod installed;
 mod intel;
