@@ -6,13 +6,13 @@ use holdfast_lab::Target;
 use holdfast_tests::verdicts::{NO_PERIODIC_WRITEBACK, assert_quiet};
 use holdfast_tests::{Disk, Files, Script, lab};
 
-/// Runs `command` in the smallest guest, which has `./probe` and `./tune2fs`, and crashes it.
-fn crash_after(disk: &Disk, command: &str) {
+/// Runs `command` in a guest of `memory` MB, which has `./probe` and `./tune2fs`, and crashes it.
+fn crash_after(disk: &Disk, memory: &str, command: &str) {
     let probe = lab().build("holdfast-probe", Target::Linux).unwrap().join("holdfast-probe");
     let files = Files::default().executable("probe", fs::read(probe).unwrap());
     let files = files.host_program("/sbin/tune2fs");
     let command = format!("{NO_PERIODIC_WRITEBACK}; {command}; echo finished");
-    let script = Script::try_().disk(disk).files(&files).flag("--memory", "128").run(command);
+    let script = Script::try_().disk(disk).files(&files).flag("--memory", memory).run(command);
     let run = script.crash("panic").timeout(400).succeed();
     assert!(run.text().ends_with("finished\n"), "{}\n{}", run.text(), run.stderr);
     assert_eq!(run.total("wild_writes"), 0);
@@ -33,7 +33,8 @@ fn links_shifts_pins_and_direct_reads_lose_nothing() {
         ./probe store-late /data
         ./probe read-direct /data/direct /dev/vda
         ./probe write-pinned /data/pinned 16"#;
-    crash_after(&disk, command);
+    // In a smaller guest, writeback would journal the pinned pages again before the sync.
+    crash_after(&disk, "256", command);
 
     assert!(disk.bytes().ends_with(&disk.read("/direct").unwrap()));
     for path in ["/mapped", "/unmapped"] {
@@ -54,7 +55,7 @@ fn writes_around_the_journal_meet_no_commit() {
         timeout -s KILL 20 ./tune2fs -c 50 /dev/vda
         echo 32 > /sys/fs/ext4/vda/extent_max_zeroout_kb
         ./probe zero-and-write /data/zeroed"#;
-    crash_after(&disk, command);
+    crash_after(&disk, "128", command);
 
     assert_eq!(disk.superblock("Filesystem volume name"), "label");
     let mut bytes = disk.read("/zeroed").unwrap();
@@ -65,6 +66,6 @@ fn writes_around_the_journal_meet_no_commit() {
 #[test]
 fn direct_reads_into_a_mapping_beside_streams_do_not_deadlock() {
     let disk = Disk::new(512);
-    crash_after(&disk, "./probe read-direct-beside-streams /data /dev/vda 200");
+    crash_after(&disk, "128", "./probe read-direct-beside-streams /data /dev/vda 200");
     assert_eq!(disk.read("/second").unwrap().len(), 200 << 20);
 }

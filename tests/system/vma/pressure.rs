@@ -59,12 +59,12 @@ fn idle_guest_checkpoints_when_the_hypervisor_runs_short() {
     let dom0 = r#"
         pages() { holdfast journal --json | grep -o '"pages": *[0-9]*' | tr -dc '0-9\n'; }
         pages
-        # The hypervisor runs short when it is asked for a guest that does not fit.
+        # The hypervisor runs short when it is asked for a guest that fits only after a checkpoint.
         free=$(holdfast info --json | grep -o '"free_memory_mb": *[0-9]*' | tr -dc 0-9)
-        if holdfast create /etc/holdfast/example.cfg 'name="large"' memory=$((free + 1)); then exit 1; fi
+        holdfast create -p /etc/holdfast/example.cfg 'name="large"' memory=$((free + 1)) >&2
         for attempt in $(seq 120); do [ $(pages) != 0 ] || break; sleep 0.5; done
         pages
-        holdfast destroy example >&2"#;
+        holdfast destroy large >&2; holdfast destroy example >&2"#;
     let (script, _files) = script_with_guest(r#"'disk=["/dev/lab/0,raw,xvda,rw"]'"#, guest, dom0);
     let run = script.disk(&disk).succeed();
     let pages: Vec<u64> = run.text().lines().map(|line| line.parse().unwrap()).collect();
