@@ -97,6 +97,13 @@ fn trap(random: &mut fastrand::Rng) -> (String, &'static str) {
     (format!("{function} {count} {delay}"), if delay == 0 { phase } else { "a timer interrupt" })
 }
 
+/// The errands take turns, but overlayfs refuses a file system that can fold case.
+fn errand_for(crew: &Crew) -> usize {
+    let turn = crew.seed as usize / 4 % ERRANDS.len();
+    let clashes = crew.has_overlay() && ERRANDS[turn].format.contains(&"casefold");
+    (turn + usize::from(clashes)) % ERRANDS.len()
+}
+
 fn judge_errand(disk: &Disk, number: usize) -> Counts {
     let errand = &ERRANDS[number];
     assert!(
@@ -121,7 +128,7 @@ fn round(guest: &Standby, seed: u64, vcpus: u32) -> Counts {
     // The journal has 1,024 blocks, and ext4 keeps some more to itself.
     let blocks = if crew.disk_may_fill { 2048 } else { FILE_SYSTEM_MB * 256 };
     let features = ["has_journal", "orphan_file", "^metadata_csum", "^flex_bg"][random.usize(..4)];
-    let errand = seed as usize / 4 % ERRANDS.len();
+    let errand = errand_for(&crew);
     let format = [&["-N", "512", "-O", features], ERRANDS[errand].format].concat();
     let disk = Disk::used(FILE_SYSTEM_MB + 1, blocks, &format);
     well::append_to(disk.path()).unwrap();
@@ -162,4 +169,17 @@ fn round(guest: &Standby, seed: u64, vcpus: u32) -> Counts {
         .with("operations refused by a full disk", evidence.refusals())
         .with("syncs acknowledged", evidence.syncs);
     counts.with_totals(&run, &["commits", "cow_faults", "replayed_blocks"])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_crews_without_an_overlay_get_a_disk_that_folds_case() {
+        let crews = (0..1000).map(|seed| Crew { seed, workers: 2, disk_may_fill: false });
+        let folding = crews.filter(|crew| ERRANDS[errand_for(crew)].format.contains(&"casefold"));
+        let overlays: Vec<bool> = folding.map(|crew| crew.has_overlay()).collect();
+        assert!(!overlays.is_empty() && !overlays.contains(&true));
+    }
 }

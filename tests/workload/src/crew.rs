@@ -64,10 +64,14 @@ impl Crew {
     }
 
     /// For one seed in three, the last worker is in an overlay.
+    pub fn has_overlay(&self) -> bool {
+        !self.disk_may_fill && self.seed % 3 == 1
+    }
+
     fn ground_of(self, worker: usize) -> Ground {
         Ground::WELL.and(match self.disk_may_fill {
             true => Ground::GUEST,
-            false if self.seed % 3 == 1 && worker + 1 == self.workers => Ground::OVERLAY,
+            false if self.has_overlay() && worker + 1 == self.workers => Ground::OVERLAY,
             false => Ground::USUAL,
         })
     }
