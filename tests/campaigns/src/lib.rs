@@ -40,3 +40,9 @@ pub const CAMPAIGNS: &[Campaign] = &[
     misbehaviour::CAMPAIGN,
     power::CAMPAIGN,
 ];
+
+/// A host on which a seed gets as much work done on a busy machine as on an idle one.
+fn steady_host(cpus: u32) -> holdfast_lab::HostOptions {
+    let time_limit = std::time::Duration::from_secs(900);
+    holdfast_lab::HostOptions { cpus, counts_instructions: true, time_limit, ..Default::default() }
+}

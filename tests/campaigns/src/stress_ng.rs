@@ -7,9 +7,8 @@ use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::process::Command;
 use std::sync::OnceLock;
-use std::time::Duration;
 
-use holdfast_lab::{Crash, GuestRun, HostOptions, process};
+use holdfast_lab::{Crash, GuestRun, process};
 use holdfast_tests::verdicts::assert_quiet;
 use holdfast_tests::{Disk, Standby, lab};
 
@@ -118,13 +117,7 @@ impl StressNg {
 
     fn guest(&self, vcpus: u32) -> &Standby {
         self.guests[vcpus as usize - 1].get_or_init(|| {
-            let host = HostOptions {
-                cpus: vcpus,
-                // A stressor then gets as much done on a busy machine as on an idle one.
-                counts_instructions: true,
-                time_limit: Duration::from_secs(900),
-                ..HostOptions::default()
-            };
+            let host = crate::steady_host(vcpus);
             let files = Some(self.files.clone());
             Standby::new(GuestRun { host, files, vcpus, ..GuestRun::default() }, DISK_MB)
         })

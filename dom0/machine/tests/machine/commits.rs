@@ -45,48 +45,35 @@ fn start() -> (Rig, Arc<LoggedDisk>, File, impl Log) {
     start_with(journal(), Arc::default())
 }
 
-/// A log whose next writes fail, as many as it is told.
-struct Failing(File, Arc<AtomicU32>);
+/// A log or a disk whose next writes fail, as many as it is told, or whose next flush does.
+struct Failing {
+    file: File,
+    writes: Arc<AtomicU32>,
+    flush: Arc<AtomicBool>,
+}
 
 impl Medium for Failing {
     fn size(&self) -> io::Result<u64> {
-        self.0.size()
+        self.file.size()
     }
 
     fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.0.read_exact_at(bytes, offset)
+        self.file.read_exact_at(bytes, offset)
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        match self.1.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)) {
+        match self.writes.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)) {
             Ok(_) => Err(io::Error::other("a planted fault")),
-            Err(_) => self.0.write_all_at(bytes, offset),
+            Err(_) => self.file.write_all_at(bytes, offset),
         }
     }
 
     fn flush(&self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-/// A disk whose next flush fails, once it is told.
-struct Forgetful(File, Arc<AtomicBool>);
-
-impl Medium for Forgetful {
-    fn size(&self) -> io::Result<u64> {
-        self.0.size()
-    }
-
-    fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
-        self.0.read_exact_at(bytes, offset)
-    }
-
-    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.0.write_all_at(bytes, offset)
-    }
-
-    fn flush(&self) -> io::Result<()> {
-        if self.1.swap(false, SeqCst) { Err(io::Error::other("a planted fault")) } else { Ok(()) }
+        if self.flush.swap(false, SeqCst) {
+            Err(io::Error::other("a planted fault"))
+        } else {
+            Ok(())
+        }
     }
 }
 
@@ -100,7 +87,9 @@ fn start_with_faults(
     fails_flush: Arc<AtomicBool>,
 ) -> (Rig, Arc<LoggedDisk>, File, impl Log) {
     let [image, log] = [BLOCKS * 4096, SMALLEST_LOG].map(|it| rig::file(&vec![0; it as usize]));
-    let log = SharedLog::open(Box::new(Failing(log, failures))).unwrap();
+    let log =
+        SharedLog::open(Box::new(Failing { file: log, writes: failures, flush: Arc::default() }))
+            .unwrap();
     let settings = Settings {
         path: "d".into(),
         is_logged: true,
@@ -110,8 +99,9 @@ fn start_with_faults(
         largest_commit: 8,
         most_tuples: 8,
     };
-    let (home, session) =
-        (Arc::new(Forgetful(image.try_clone().unwrap(), fails_flush)), log.session());
+    let home =
+        Failing { file: image.try_clone().unwrap(), writes: Arc::default(), flush: fails_flush };
+    let (home, session) = (Arc::new(home), log.session());
     let logged = Arc::new(LoggedDisk::new(settings, home, move || Box::new(log.session()), |_| ()));
     let disk = Disk { file: image.try_clone().unwrap(), read_only: false, id: String::new() };
     let (domain, spec) =

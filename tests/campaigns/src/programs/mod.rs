@@ -7,9 +7,8 @@ mod teeth;
 
 use std::fs;
 use std::sync::OnceLock;
-use std::time::Duration;
 
-use holdfast_lab::{Crash, GuestRun, HostOptions, NOTES_TERMINAL};
+use holdfast_lab::{Crash, GuestRun, NOTES_TERMINAL};
 use holdfast_tests::verdicts::assert_quiet;
 use holdfast_tests::{Disk, Run, Standby};
 
@@ -106,13 +105,7 @@ impl Programs {
 
     fn guest(&self, vcpus: u32) -> &Standby {
         self.guests[vcpus as usize - 1].get_or_init(|| {
-            let host = HostOptions {
-                cpus: vcpus,
-                // A seed then gets as much work done on a busy machine as on an idle one.
-                counts_instructions: true,
-                time_limit: Duration::from_secs(900),
-                ..HostOptions::default()
-            };
+            let host = crate::steady_host(vcpus);
             let run = GuestRun {
                 host,
                 files: Some(self.host.files().into()),
