@@ -117,7 +117,9 @@ pub const ERRANDS: &[Errand] = &[
     },
     Errand {
         name: "EXT4_IOC_GROUP_ADD",
-        format: &["-g", "2048", "-O", "^resize_inode"],
+        // In no mode does this ioctl zero the new inode table. Only a group with a checksum can say
+        // that its table is unused, so without one e2fsck would take the disk's old data for inodes.
+        format: &["-g", "2048", "-O", "^resize_inode,uninit_bg"],
         // The group, its bitmaps and inodes after room for a superblock's backup, and its size.
         work: |site| {
             grow(site, GROUP_ADD, |end| vec![end / 2048, end + 2, end + 3, end + 4, GROWTH])
