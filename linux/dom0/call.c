@@ -117,7 +117,7 @@ static void follow_up(const struct hf_ioctl_call *call, const void *argument)
 	}
 }
 
-long hf_ioctl_call(struct hf_ioctl_call __user *user)
+long hf_ioctl_call(struct hf_file *file, struct hf_ioctl_call __user *user)
 {
 	struct hf_ioctl_call call;
 	void *argument;
@@ -130,6 +130,10 @@ long hf_ioctl_call(struct hf_ioctl_call __user *user)
 	argument = memdup_user(u64_to_user_ptr(call.argument), call.size);
 	if (IS_ERR(argument))
 		return PTR_ERR(argument);
+	if (!hf_may_call(file, &call, argument)) {
+		kfree(argument);
+		return hf_trespass(file);
+	}
 
 	call.result = hf_hypercall_to_end(call.call, call.operation,
 					  call.size ? argument : NULL, call.size);

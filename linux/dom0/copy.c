@@ -241,7 +241,7 @@ static int copy_all(struct batch *batch, u32 count)
 	return batch->count ? submit(batch) : 0;
 }
 
-long hf_ioctl_copy(struct hf_ioctl_copy __user *user)
+long hf_ioctl_copy(struct hf_file *file, struct hf_ioctl_copy __user *user)
 {
 	struct hf_ioctl_copy copy;
 	struct batch *batch;
@@ -249,6 +249,8 @@ long hf_ioctl_copy(struct hf_ioctl_copy __user *user)
 
 	if (copy_from_user(&copy, user, sizeof(copy)))
 		return -EFAULT;
+	if (!hf_reaches(file, copy.domain))
+		return hf_trespass(file);
 	batch = get_batch();
 	if (!batch)
 		return -ENOMEM;

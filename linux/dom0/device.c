@@ -17,29 +17,36 @@ static struct hf_host_info host __ro_after_init;
 
 static int hf_open(struct inode *inode, struct file *file)
 {
-	/* misc_open() has put the device here. It is for the file's vCPU. */
-	file->private_data = NULL;
-	return capable(CAP_SYS_ADMIN) ? 0 : -EPERM;
+	if (!capable(CAP_SYS_ADMIN))
+		return -EPERM;
+	file->private_data = kzalloc(sizeof(struct hf_file), GFP_KERNEL);
+	return file->private_data ? 0 : -ENOMEM;
 }
 
 static int hf_release(struct inode *inode, struct file *file)
 {
-	if (file->private_data)
-		hf_free_vcpu(file->private_data);
+	struct hf_file *own = file->private_data;
+
+	if (own->vcpu)
+		hf_free_vcpu(own->vcpu);
+	kfree(own);
 	return 0;
 }
 
 static long hf_ioctl(struct file *file, unsigned int command, unsigned long argument)
 {
 	void __user *user = (void __user *)argument;
+	struct hf_file *own = file->private_data;
 
 	switch (command) {
 	case HF_IOCTL_CALL:
-		return hf_ioctl_call(user);
+		return hf_ioctl_call(own, user);
 	case HF_IOCTL_RUN:
-		return hf_ioctl_run(file, user);
+		return hf_ioctl_run(own, user);
 	case HF_IOCTL_COPY:
-		return hf_ioctl_copy(user);
+		return hf_ioctl_copy(own, user);
+	case HF_IOCTL_BIND:
+		return hf_ioctl_bind(own, user);
 	default:
 		return -ENOTTY;
 	}
@@ -51,6 +58,8 @@ static long hf_ioctl(struct file *file, unsigned int command, unsigned long argu
  */
 static int hf_mmap(struct file *file, struct vm_area_struct *vma)
 {
+	if (hf_is_bound(file->private_data))
+		return hf_trespass(file->private_data);
 	if (vma->vm_flags & VM_WRITE || !(vma->vm_flags & VM_MAYSHARE))
 		return -EACCES;
 	vm_flags_clear(vma, VM_MAYWRITE);

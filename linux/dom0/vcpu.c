@@ -204,10 +204,10 @@ void hf_free_vcpu(struct hf_vcpu *vcpu)
 }
 
 /* The vCPU that @file is tied to: the one that its first run named. */
-static struct hf_vcpu *vcpu_of(struct file *file, const struct hf_run *run)
+static struct hf_vcpu *vcpu_of(struct hf_file *file, const struct hf_run *run)
 {
 	/* Pairs with the cmpxchg() below. */
-	struct hf_vcpu *vcpu = smp_load_acquire(&file->private_data);
+	struct hf_vcpu *vcpu = smp_load_acquire(&file->vcpu);
 	struct bucket *bucket = bucket_of(run->domain);
 	struct hf_vcpu *earlier;
 
@@ -226,13 +226,13 @@ static struct hf_vcpu *vcpu_of(struct file *file, const struct hf_run *run)
 	list_add(&vcpu->link, &bucket->vcpus);
 	spin_unlock(&bucket->lock);
 
-	earlier = cmpxchg(&file->private_data, NULL, vcpu);
+	earlier = cmpxchg(&file->vcpu, NULL, vcpu);
 	if (earlier)
 		hf_free_vcpu(vcpu);
 	return earlier ?: vcpu;
 }
 
-long hf_ioctl_run(struct file *file, struct hf_ioctl_run __user *user)
+long hf_ioctl_run(struct hf_file *file, struct hf_ioctl_run __user *user)
 {
 	struct hf_vcpu *vcpu;
 	struct hf_run run;
@@ -243,6 +243,8 @@ long hf_ioctl_run(struct file *file, struct hf_ioctl_run __user *user)
 	if (get_user(address, &user->run) ||
 	    copy_from_user(&run, u64_to_user_ptr(address), sizeof(run)))
 		return -EFAULT;
+	if (!hf_reaches(file, run.domain))
+		return hf_trespass(file);
 	if (run.vcpu >= HF_MAX_VCPUS)
 		return -EINVAL;
 	vcpu = vcpu_of(file, &run);

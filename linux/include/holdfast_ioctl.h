@@ -48,4 +48,12 @@ struct hf_ioctl_copy {
 #define HF_IOCTL_RUN	_IOWR('h', 0xe1, struct hf_ioctl_run)
 #define HF_IOCTL_COPY	_IOWR('h', 0xe2, struct hf_ioctl_copy)
 
+/*
+ * Binds the open file, for good, to the domain with this id. It can then run,
+ * start, interrupt, pause and stop that domain's vCPUs, copy its memory, query
+ * its journals and hand them over. Any other call, a call for another domain,
+ * mmap() and a second binding fail with EPERM, and raise SIGSYS.
+ */
+#define HF_IOCTL_BIND	_IOW('h', 0xe3, __u32)
+
 #endif

@@ -1,6 +1,7 @@
 //! The hypercalls whose structs hold no pointers.
 
 use std::io;
+use std::os::fd::OwnedFd;
 
 use guest_abi::Error::{NoMemory, NotFound, Unknown};
 use guest_abi::control::*;
@@ -18,10 +19,29 @@ pub struct Hypervisor {
     pub(crate) device: Device,
 }
 
+/// Takes an open `/dev/holdfast` that another process has handed over.
+impl From<OwnedFd> for Hypervisor {
+    fn from(device: OwnedFd) -> Self {
+        Self { device: Device(device.into()) }
+    }
+}
+
+impl From<Hypervisor> for OwnedFd {
+    fn from(hypervisor: Hypervisor) -> Self {
+        hypervisor.device.0.into()
+    }
+}
+
 impl Hypervisor {
     /// Opens the driver, which only root may do.
     pub fn open() -> io::Result<Self> {
         Ok(Self { device: Device::open()? })
+    }
+
+    /// Restricts this handle, for good, to what the device model of one domain needs. The driver
+    /// answers any other call with `SIGSYS`. A driver that is too old for this gives `ENOTTY`.
+    pub fn bind(&self, domain: u32) -> io::Result<()> {
+        self.device.bind(domain)
     }
 
     fn control<T: FromBytes + IntoBytes>(&self, operation: u64, argument: &mut T) -> Result<u64> {

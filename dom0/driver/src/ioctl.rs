@@ -1,4 +1,4 @@
-//! The three ioctls of `linux/include/holdfast_ioctl.h`.
+//! The ioctls of `linux/include/holdfast_ioctl.h`.
 
 use std::fs::File;
 use std::io;
@@ -36,6 +36,10 @@ struct CopyRequest {
 const CALL: libc::Ioctl = libc::_IOWR::<CallRequest>(b'h' as u32, 0xe0);
 const RUN: libc::Ioctl = libc::_IOWR::<RunRequest>(b'h' as u32, 0xe1);
 const COPY: libc::Ioctl = libc::_IOWR::<CopyRequest>(b'h' as u32, 0xe2);
+const BIND: libc::Ioctl = libc::_IOW::<u32>(b'h' as u32, 0xe3);
+
+/// The requests that use an open `/dev/holdfast`, for a seccomp filter to allow.
+pub const REQUESTS: [libc::Ioctl; 3] = [CALL, RUN, COPY];
 
 /// An open `/dev/holdfast`.
 #[derive(Debug)]
@@ -44,6 +48,11 @@ pub(crate) struct Device(pub(crate) File);
 impl Device {
     pub(crate) fn open() -> io::Result<Self> {
         File::options().read(true).write(true).open(DEVICE).map(Self)
+    }
+
+    pub(crate) fn bind(&self, mut domain: u32) -> io::Result<()> {
+        // SAFETY: The driver reads this one number.
+        unsafe { self.ioctl(BIND, &mut domain) }
     }
 
     pub(crate) fn call<T>(&self, call: u64, operation: u64, argument: &mut T) -> Result<u64>
@@ -114,7 +123,7 @@ mod tests {
 
     #[test]
     fn requests_match_the_c_header() {
-        let numbers = [("HF_IOCTL_CALL", CALL), ("HF_IOCTL_RUN", RUN), ("HF_IOCTL_COPY", COPY)];
+        let numbers = [("HF_IOCTL_CALL", CALL), ("HF_IOCTL_RUN", RUN), ("HF_IOCTL_COPY", COPY), ("HF_IOCTL_BIND", BIND)];
         let facts = (numbers.map(|(name, number)| (name, number as u32)).into_iter())
             .chain(offsets!(CallRequest, "hf_ioctl_call", result, call, operation, argument, size))
             .chain(offsets!(RunRequest, "hf_ioctl_run", result, run))

@@ -13,6 +13,7 @@ use std::io;
 
 pub use copy::Copies;
 pub use hypervisor::Hypervisor;
+pub use ioctl::REQUESTS;
 pub use vcpu::Vcpu;
 pub use window::Window;
 

@@ -1,6 +1,7 @@
 //! The handle by which a thread runs a vCPU.
 
 use std::io;
+use std::os::fd::OwnedFd;
 
 use guest_abi::vcpu::Run;
 
@@ -10,6 +11,13 @@ use crate::ioctl::Device;
 /// Runs one vCPU: the one that its first [`Vcpu::run`] names.
 #[derive(Debug)]
 pub struct Vcpu(Device);
+
+/// Takes an open `/dev/holdfast` that has run no other vCPU.
+impl From<OwnedFd> for Vcpu {
+    fn from(device: OwnedFd) -> Self {
+        Self(Device(device.into()))
+    }
+}
 
 impl Vcpu {
     /// Opens the driver anew, since it keeps a vCPU's timer with the open file.
