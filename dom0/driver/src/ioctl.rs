@@ -123,7 +123,12 @@ mod tests {
 
     #[test]
     fn requests_match_the_c_header() {
-        let numbers = [("HF_IOCTL_CALL", CALL), ("HF_IOCTL_RUN", RUN), ("HF_IOCTL_COPY", COPY), ("HF_IOCTL_BIND", BIND)];
+        let numbers = [
+            ("HF_IOCTL_CALL", CALL),
+            ("HF_IOCTL_RUN", RUN),
+            ("HF_IOCTL_COPY", COPY),
+            ("HF_IOCTL_BIND", BIND),
+        ];
         let facts = (numbers.map(|(name, number)| (name, number as u32)).into_iter())
             .chain(offsets!(CallRequest, "hf_ioctl_call", result, call, operation, argument, size))
             .chain(offsets!(RunRequest, "hf_ioctl_run", result, run))

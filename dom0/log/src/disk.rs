@@ -47,6 +47,7 @@ pub(crate) struct Common {
     pub home: Home,
     pub connect: Box<dyn Fn() -> Box<dyn Log> + Send + Sync>,
     pub log_path: OnceLock<PathBuf>,
+    pub is_confined: AtomicBool,
     pub has_guest_ended: AtomicBool,
     tell: Box<dyn Fn(&str) + Send + Sync>,
     last_warning: Mutex<String>,
@@ -77,16 +78,31 @@ impl LoggedDisk {
         connect: impl Fn() -> Box<dyn Log> + Send + Sync + 'static,
         tell: impl Fn(&str) + Send + Sync + 'static,
     ) -> Self {
-        let (log_path, has_guest_ended, last_warning, volumes, opening) = Default::default();
+        let (log_path, is_confined, has_guest_ended, last_warning, volumes, opening) =
+            Default::default();
         let (home, connect, tell) = (Home::new(home), Box::new(connect), Box::new(tell));
-        let common =
-            Common { settings, home, connect, log_path, has_guest_ended, tell, last_warning };
+        let common = Common {
+            settings,
+            home,
+            connect,
+            log_path,
+            is_confined,
+            has_guest_ended,
+            tell,
+            last_warning,
+        };
         Self { common: Arc::new(common), volumes, opening }
     }
 
     /// Has the disk's marks say where its log is, for an operator who meets the disk without it.
     pub fn naming_log(self, path: PathBuf) -> Self {
         _ = self.common.log_path.set(path);
+        self
+    }
+
+    /// For a disk whose connections to the log have a [`crate::Confinement`].
+    pub fn confined(self) -> Self {
+        self.common.is_confined.store(true, SeqCst);
         self
     }
 

@@ -1,15 +1,12 @@
 //! A guest's disk, as the place where its committed blocks end up.
 
 use std::collections::BTreeMap;
-use std::io;
+use std::io::{self, IoSlice};
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use crate::mark::{self, Mark};
-use crate::{BLOCK, Label, Medium, Page, lock, superblock};
-
-/// The most bytes in one write.
-const LARGEST_WRITE: usize = 1 << 20;
+use crate::{Label, Medium, Page, lock, write_home};
 
 /// What has been written for one disk.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -50,6 +47,32 @@ pub struct Home {
     passed: Mutex<Passed>,
 }
 
+/// The disk, with its writes added to the traffic.
+struct Counted<'a>(&'a Home);
+
+impl Medium for Counted<'_> {
+    fn size(&self) -> io::Result<u64> {
+        self.0.medium.size()
+    }
+
+    fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
+        self.0.medium.read(offset, bytes)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.medium.write(offset, bytes).inspect(|()| self.0.count_write(bytes.len()))
+    }
+
+    fn write_pieces(&self, offset: u64, pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
+        let len = pieces.iter().map(|piece| piece.len()).sum();
+        self.0.medium.write_pieces(offset, pieces).inspect(|()| self.0.count_write(len))
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.0.flush()
+    }
+}
+
 impl Home {
     pub fn new(medium: Arc<dyn Medium>) -> Self {
         let (traffic, bypassed, flushed, has_lost_writes, passed) = Default::default();
@@ -68,7 +91,7 @@ impl Home {
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        self.medium.write(offset, bytes).inspect(|()| self.count_write(bytes.len()))
+        Counted(self).write(offset, bytes)
     }
 
     fn durably(&self, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
@@ -141,19 +164,11 @@ impl Home {
         pages: &BTreeMap<u64, Page>,
         has_mark: bool,
     ) -> io::Result<()> {
-        let (mut run, mut pages) = (Vec::new(), pages.iter().peekable());
-        if let Some((_, first)) = pages.next_if(|(block, _)| has_mark && **block == 0) {
-            self.write(start, &first[..mark::AREA.start])?;
-        }
-        while let Some((&block, page)) = pages.next() {
-            run.extend_from_slice(&**page);
-            let goes_on = pages.peek().is_some_and(|(next, _)| **next == block + 1);
-            if !goes_on || run.len() >= LARGEST_WRITE {
-                self.write(start + (block + 1) * BLOCK as u64 - run.len() as u64, &run)?;
-                run.clear();
-            }
-        }
-        Ok(())
+        let blocks = pages.iter().map(|(&block, page)| match block {
+            0 if has_mark => (block, &page[..mark::AREA.start]),
+            _ => (block, &page[..]),
+        });
+        write_home::write_blocks(&Counted(self), start, blocks)
     }
 
     pub fn unmark(&self, start: u64) -> io::Result<()> {
@@ -192,11 +207,16 @@ impl Home {
     ///
     /// The superblock comes from the label, so that this can be repeated after a torn write.
     pub fn conclude(&self, label: &Label, may_be_clean: bool) -> io::Result<Label> {
-        let clean = label.superblock[..].try_into().ok().and_then(superblock::marked_clean);
-        let Some(clean) = clean.filter(|_| may_be_clean && label.was_clean) else {
-            return Ok(Label { was_clean: false, ..label.clone() });
-        };
-        self.durably(|| self.write(label.offset + superblock::OFFSET, &clean))?;
-        Ok(Label { superblock: clean.into(), ..label.clone() })
+        let mut clean = None;
+        if may_be_clean && label.was_clean {
+            self.durably(|| {
+                clean = write_home::mark_clean(&Counted(self), label.offset, &label.superblock)?;
+                Ok(())
+            })?;
+        }
+        Ok(match clean {
+            Some(clean) => Label { superblock: clean.into(), ..label.clone() },
+            None => Label { was_clean: false, ..label.clone() },
+        })
     }
 }

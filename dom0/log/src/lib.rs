@@ -14,6 +14,7 @@
 #![forbid(unsafe_code)]
 
 mod changes;
+mod confinement;
 mod disk;
 mod file_system;
 mod header;
@@ -29,6 +30,7 @@ mod shared;
 mod store;
 pub mod superblock;
 mod volume;
+pub mod write_home;
 
 use std::hash::{BuildHasher, RandomState};
 use std::io;
@@ -36,12 +38,13 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::confinement::Confinement;
 pub use self::disk::{Journal, LoggedDisk, Settings};
 pub use self::file_system::FileSystem;
 pub use self::home::{Traffic, is_permanent};
 pub use self::medium::Medium;
 pub use self::record::Label;
-pub use self::remote::{Remote, refuse, serve};
+pub use self::remote::{Remote, refuse, serve, serve_guarded};
 pub use self::ring::{OpenError, SMALLEST_LOG, is_blank, wipe};
 pub use self::shared::{Session, SharedLog};
 pub use self::volume::{Commit, Hint};

@@ -25,6 +25,18 @@ const MAGIC: [u8; 16] = *b"Holdfast's mark\n";
 const LONGEST_PATH: usize = 464;
 /// The upper half of the id of a stream that marks its disk.
 const MARKING: u64 = u32::from_le_bytes(*b"mark") as u64;
+/// The same for a confined stream whose disk has no room for a mark.
+const BARE: u64 = u32::from_le_bytes(*b"bare") as u64;
+
+pub fn new_bare_stream() -> u64 {
+    BARE << 32 | random() >> 32
+}
+
+/// Whether a sandboxed device model may have written the stream. The log's server has then checked
+/// the path in its label, and all the rest may be made up.
+pub fn is_untrusted(stream: u64) -> bool {
+    [MARKING, BARE].contains(&(stream >> 32))
+}
 
 pub fn new_marking_stream() -> u64 {
     MARKING << 32 | random() >> 32

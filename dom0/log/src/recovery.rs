@@ -247,22 +247,41 @@ pub struct Findings {
 
 /// Reads what the log holds for the disk at `path`, which the caller has locked. Writes nothing.
 ///
-/// A disk is known by its mark and its superblock, since its path may have changed. But a copy of a disk must not
-/// take the commits of the original, so `peek` is asked for the disk at each other path that fits.
+/// A disk is known by its mark and its superblock, since its path may have changed. But a copy of
+/// a disk must not take the commits of the original, so `peek` is asked for the disk at each other
+/// path that fits. And a device model could put any disk's superblock in its label, so a stream of
+/// another path counts only if this disk has its mark.
 pub fn find(
     log: &mut dyn Log,
     path: &Path,
     disk: &dyn Medium,
     peek: impl Fn(&Path) -> Option<Box<dyn Medium>>,
 ) -> Result<Findings, Error> {
+    search(log, path, disk, peek, false)
+}
+
+/// As [`find`], for a disk that the operator has said is the right one, whatever its path was.
+pub fn find_named(log: &mut dyn Log, path: &Path, disk: &dyn Medium) -> Result<Findings, Error> {
+    search(log, path, disk, |_| None, true)
+}
+
+fn search(
+    log: &mut dyn Log,
+    path: &Path,
+    disk: &dyn Medium,
+    peek: impl Fn(&Path) -> Option<Box<dyn Medium>>,
+    is_named: bool,
+) -> Result<Findings, Error> {
     let (mut fitting, mut moot, mut misfits) = (Vec::new(), Vec::new(), Vec::new());
     for stream in orphans(log, path, disk)? {
         let (label, is_here) = (stream.label.clone(), stream.label.path == path);
-        if !stream.may_be_for(disk)? {
+        let has_mark = stream.mark_on(disk)?.is_some();
+        let is_credible = is_here || has_mark || is_named || !mark::is_untrusted(stream.id);
+        if !is_credible || !stream.may_be_for(disk)? {
             misfits.push((label.offset, is_here, Error::AnotherDisk(label.place())));
             continue;
         }
-        let (has_mark, replay) = (stream.mark_on(disk)?.is_some(), Replay::read(log, stream)?);
+        let replay = Replay::read(log, stream)?;
         let is_copy = !is_here
             && peek(&label.path).is_some_and(|it| matches!(replay.objection(&*it), Ok(None)));
         let has_nothing_to_lose =

@@ -9,16 +9,20 @@ use std::os::unix::net::UnixStream;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
+use crate::confinement::{Confinement, is_trespass};
 use crate::{Log, Receipt, Session, Survey};
 
 /// How often one request is put to a server that dies under it.
 const TRIES: usize = 3;
+/// Room for the paths of a guest's disks.
+const LONGEST_REQUEST_HEAD: usize = 128 << 10;
 
 #[derive(Serialize, Deserialize)]
 enum Request {
     Append,
     Survey,
     Read { stream: u64, number: u64 },
+    Confine(Confinement),
 }
 
 fn send(mut stream: &UnixStream, head: &impl Serialize, body: &[u8]) -> io::Result<()> {
@@ -35,34 +39,52 @@ fn send(mut stream: &UnixStream, head: &impl Serialize, body: &[u8]) -> io::Resu
     Ok(())
 }
 
-fn receive<T: DeserializeOwned>(stream: &mut BufReader<UnixStream>) -> io::Result<(T, Vec<u8>)> {
+/// `limits` are for the head and the body.
+fn receive<T: DeserializeOwned>(
+    stream: &mut BufReader<UnixStream>,
+    limits: [usize; 2],
+) -> io::Result<(T, Vec<u8>)> {
     let mut lengths = [[0; 4]; 2];
     stream.read_exact(lengths.as_flattened_mut())?;
-    let [mut head, mut body] = lengths.map(|it| vec![0; u32::from_le_bytes(it) as usize]);
+    let lengths = lengths.map(|it| u32::from_le_bytes(it) as usize);
+    if lengths[0] > limits[0] || lengths[1] > limits[1] {
+        return Err(io::Error::other("a message is too long"));
+    }
+    let [mut head, mut body] = lengths.map(|it| vec![0; it]);
     stream.read_exact(&mut head)?;
     stream.read_exact(&mut body)?;
     Ok((postcard::from_bytes(&head).map_err(io::Error::other)?, body))
 }
 
+/// Fails if the client is to be hung up on.
 fn answer(stream: &UnixStream, outcome: io::Result<impl Serialize>, body: &[u8]) -> io::Result<()> {
-    send(stream, &outcome.map_err(|error| error.to_string()), body)
+    let sent = send(stream, &outcome.as_ref().map_err(io::Error::to_string), body);
+    outcome.err().filter(is_trespass).map_or(sent, Err)
 }
 
 /// Answers one client until it leaves.
-pub fn serve(mut session: Session, stream: UnixStream) {
+pub fn serve(session: Session, stream: UnixStream) {
+    serve_guarded(session, stream);
+}
+
+/// The same, or until it asks for more than its [`Confinement`] allows. Then returns its guest.
+pub fn serve_guarded(mut session: Session, stream: UnixStream) -> Option<String> {
     let mut stream = BufReader::new(stream);
-    while let Ok((request, body)) = receive(&mut stream) {
+    let limits = [LONGEST_REQUEST_HEAD, session.largest_record()];
+    loop {
+        let (request, body) = receive(&mut stream, limits).ok()?;
         let stream = stream.get_ref();
-        let sent = match request {
+        let answered = match request {
             Request::Append => answer(stream, session.append_owned(body), &[]),
             Request::Survey => answer(stream, session.survey(), &[]),
             Request::Read { stream: id, number } => match session.read(id, number) {
                 Ok(payload) => answer(stream, Ok(()), &payload),
                 Err(error) => answer(stream, Err::<(), _>(error), &[]),
             },
+            Request::Confine(confinement) => answer(stream, session.confine(confinement), &[]),
         };
-        if sent.is_err() {
-            return;
+        if let Err(error) = answered {
+            return session.guest().filter(|_| is_trespass(&error)).map(String::from);
         }
     }
 }
@@ -70,7 +92,7 @@ pub fn serve(mut session: Session, stream: UnixStream) {
 /// Tells a client, at its first request, why there is no log to serve.
 pub fn refuse(stream: UnixStream, cause: &str) {
     let mut stream = BufReader::new(stream);
-    if receive::<Request>(&mut stream).is_ok() {
+    if receive::<Request>(&mut stream, [LONGEST_REQUEST_HEAD, usize::MAX]).is_ok() {
         _ = send(stream.get_ref(), &Err::<(), _>(cause), &[]);
     }
 }
@@ -86,6 +108,12 @@ impl Remote {
         Self { connect: Box::new(connect), stream: None }
     }
 
+    /// A connection that another process can be given, and that reaches only one guest's streams.
+    pub fn into_confined(mut self, confinement: Confinement) -> io::Result<UnixStream> {
+        self.ask::<()>(Request::Confine(confinement), &[])?;
+        Ok(self.stream.expect("the server has just answered").into_inner())
+    }
+
     fn ask<T: DeserializeOwned>(
         &mut self,
         request: Request,
@@ -98,7 +126,7 @@ impl Remote {
             };
             let sent = send(stream.get_ref(), &request, body);
             if let Ok((outcome, body)) =
-                sent.and_then(|()| receive::<Result<T, String>>(&mut stream))
+                sent.and_then(|()| receive::<Result<T, String>>(&mut stream, [usize::MAX; 2]))
             {
                 self.stream = Some(stream);
                 return Ok((outcome.map_err(io::Error::other)?, body));

@@ -213,6 +213,10 @@ impl Store {
         self.index.streams.iter().filter_map(describe).collect()
     }
 
+    pub fn label(&self, stream: u64) -> Option<&Label> {
+        self.index.streams.get(&stream)?.label.as_ref().map(|(label, _)| label)
+    }
+
     /// A commit's payload.
     pub fn read(&self, stream: u64, number: u64) -> io::Result<Vec<u8>> {
         let place = self.index.streams.get(&stream).and_then(|it| it.commits.get(&number));

@@ -90,8 +90,12 @@ impl Volume {
             Label { path: common.settings.path.clone(), offset, blocks, was_clean, superblock };
         let (mut log, is_marking) =
             ((common.connect)(), superblock::has_room_for_mark(&label.superblock));
-        let (others, new_id) =
-            (log.survey()?.streams, if is_marking { mark::new_marking_stream } else { random });
+        let others = log.survey()?.streams;
+        let new_id = match is_marking {
+            true => mark::new_marking_stream,
+            false if common.is_confined.load(SeqCst) => mark::new_bare_stream,
+            false => random,
+        };
         let mut stream = new_id();
         while others.iter().any(|it| it.id == stream) {
             stream = new_id();

@@ -1,5 +1,6 @@
 //! The log on recorded disks, with a model of a guest.
 
+mod confinement;
 mod failed_flush;
 mod format;
 mod identity;
