@@ -6,9 +6,11 @@
 
 mod input;
 mod runners;
+mod spoilt_kernel;
 
 pub use crate::input::Input;
 pub use crate::runners::{repeat_files, run_seeds};
+pub use crate::spoilt_kernel::spoilt_kernel;
 
 /// Makes a program of a target: libFuzzer's under `cargo fuzz`, and otherwise one that repeats the
 /// inputs in the files that it is given. Its test runs seeded inputs, as [`run_seeds`] says.

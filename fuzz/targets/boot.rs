@@ -3,12 +3,6 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-#[allow(dead_code)]
-#[path = "../../dom0/machine/tests/machine/kernels.rs"]
-mod kernels;
-#[path = "parts/spoilt_kernel.rs"]
-mod spoilt_kernel;
-
 use std::ops::Range;
 
 use holdfast_boot::acpi::Tables;
@@ -17,12 +11,10 @@ use holdfast_boot::handover::{Handover, Region};
 use holdfast_boot::memory_plan::MemoryPlan;
 use holdfast_boot::options::Options;
 use holdfast_boot::{BootError, BootMemory, loader};
-use holdfast_fuzz::Input;
+use holdfast_fuzz::{Input, spoilt_kernel};
 use holdfast_kernel::ranges::RangeSet;
 use holdfast_kernel::vendor::StartMode;
 use zerocopy::IntoBytes;
-
-use crate::spoilt_kernel::spoilt_kernel;
 
 holdfast_fuzz::target!(
     boot,

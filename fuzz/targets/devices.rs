@@ -3,19 +3,6 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-#[allow(dead_code)]
-#[path = "../../dom0/machine/tests/machine/driver.rs"]
-mod driver;
-#[allow(dead_code)]
-#[path = "../../dom0/machine/tests/machine/fake_domain.rs"]
-mod fake_domain;
-#[allow(dead_code)]
-#[path = "../../dom0/machine/tests/machine/kernels.rs"]
-mod kernels;
-#[allow(dead_code)]
-#[path = "../../dom0/machine/tests/machine/rig.rs"]
-mod rig;
-
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd};
@@ -27,12 +14,13 @@ use guest_abi::PAGE_SIZE;
 use guest_abi::vcpu::{EXIT_MMIO, EXIT_PORT_STRING, RUN_SET_REGISTERS};
 use holdfast_fuzz::Input;
 use holdfast_machine::{Channel, Disk, Network, Spec, Tap, disk_number};
+use holdfast_machine_rig::driver::{
+    CONFIG_MSI, Driver, MSI_ADDRESS, Ring, STATUS, VERSION_1, WRITE,
+};
+use holdfast_machine_rig::fake_domain::State;
+use holdfast_machine_rig::rig::{self, Function, Recorder, Rig};
 use rustix::fs::{MemfdFlags, memfd_create};
 use zerocopy::IntoBytes;
-
-use crate::driver::{CONFIG_MSI, Driver, MSI_ADDRESS, Ring, STATUS, VERSION_1, WRITE};
-use crate::fake_domain::State;
-use crate::rig::{Function, Recorder, Rig};
 
 holdfast_fuzz::target!(
     devices,

@@ -2,20 +2,10 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-#[path = "../../vm_journal/tests/journals/heap.rs"]
-mod heap;
-#[path = "../../vm_journal/tests/journals/history.rs"]
-mod history;
-#[path = "../../vm_journal/tests/journals/machine.rs"]
-mod machine;
-#[path = "../../vm_journal/tests/journals/model.rs"]
-mod model;
-
 use std::cell::RefCell;
 
 use holdfast_fuzz::Input;
-
-use crate::history::{Choices, History};
+use holdfast_journal_rig::history::{Choices, History};
 
 holdfast_fuzz::target!(journal, seeds: 100, bytes: 4000, reaches: ["done", "heap", "limit", "pool"]);
 

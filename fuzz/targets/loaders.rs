@@ -2,24 +2,10 @@
 
 #![cfg_attr(fuzzing, no_main)]
 
-#[allow(dead_code)]
-#[path = "../../dom0/machine/tests/machine/fake_domain.rs"]
-mod fake_domain;
-#[allow(dead_code)]
-#[path = "../../dom0/machine/tests/machine/kernels.rs"]
-mod kernels;
-#[allow(dead_code)]
-#[path = "../../dom0/machine/tests/machine/rig.rs"]
-mod rig;
-#[path = "parts/spoilt_kernel.rs"]
-mod spoilt_kernel;
-
 use guest_abi::{GUEST_LOW_RAM_END, PAGE_SIZE};
-use holdfast_fuzz::Input;
+use holdfast_fuzz::{Input, spoilt_kernel};
 use holdfast_machine::{Error, Spec, check_boot};
-
-use crate::rig::Rig;
-use crate::spoilt_kernel::spoilt_kernel;
+use holdfast_machine_rig::rig::{self, Rig};
 
 holdfast_fuzz::target!(
     loaders,

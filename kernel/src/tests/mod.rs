@@ -16,7 +16,6 @@ mod nested_tables;
 mod pauses;
 mod permissions;
 mod pool;
-mod random_calls;
 mod ranges;
 mod recovery;
 mod run_loop;

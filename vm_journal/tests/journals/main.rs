@@ -1,10 +1,8 @@
 //! The journals, over fake memory: single behaviours, random histories against a model, and an
 //! exhaustive check of the protocol around them.
 
+use holdfast_journal_rig::{heap, history, machine};
+
 mod behaviours;
-mod heap;
 mod histories;
-mod history;
-mod machine;
-mod model;
 mod protocol;

@@ -1,9 +1,6 @@
 //! Tests of the whole machine over fake RAM. The test plays the guest's CPU and drivers.
 
-mod driver;
-mod fake_domain;
-mod kernels;
-mod rig;
+use holdfast_machine_rig::{driver, fake_domain, kernels, rig};
 
 mod channels;
 mod commits;

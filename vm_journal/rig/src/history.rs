@@ -7,9 +7,9 @@ use std::collections::BTreeSet;
 use guest_abi::journal::{Query, ROUND_BLOCKS};
 use vm_journal::{Block, Error, FsId, GuestFrame, Journals};
 
-use super::heap::{self, PLENTY, metered};
-use super::machine::{BLOCKS, DISK, Entry, Machine, commit_of, init};
-use super::model::{self, Model};
+use crate::heap::{self, PLENTY, metered};
+use crate::machine::{BLOCKS, DISK, Entry, Machine, commit_of, init};
+use crate::model::{self, Model};
 
 const FILE_SYSTEMS: u32 = 3;
 

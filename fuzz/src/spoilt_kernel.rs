@@ -1,8 +1,8 @@
 //! A kernel's file, of any kind that a loader knows, with faults in its headers.
 
-use holdfast_fuzz::Input;
+use holdfast_machine_rig::kernels::{bzimage, elf, header_1, header_2, multiboot_elf};
 
-use crate::kernels::{bzimage, elf, header_1, header_2, multiboot_elf};
+use crate::input::Input;
 
 pub fn spoilt_kernel(input: &mut Input) -> Vec<u8> {
     const MIB: u32 = 1 << 20;

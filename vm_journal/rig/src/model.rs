@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use guest_abi::journal::{Counters, STATUS_CHECKPOINT, STATUS_HELD};
 use vm_journal::{Block, Fault, FsId, Round};
 
-use super::machine::Entry;
+use crate::machine::Entry;
 
 #[derive(Clone, Copy)]
 pub struct Tuple {
