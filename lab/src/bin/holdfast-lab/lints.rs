@@ -13,6 +13,7 @@ type Lint = fn(&Tree) -> Result<()>;
 pub const LINTS: &[(&str, Lint)] = &[
     ("lint::rustfmt", rustfmt),
     ("lint::shellcheck", shellcheck),
+    ("lint::dom0_imports", dom0_imports),
     ("lint::clippy", clippy),
     ("lint::clippy_bare_metal", clippy_bare_metal),
     ("lint::checkpatch", checkpatch),
@@ -31,6 +32,10 @@ fn shellcheck(tree: &Tree) -> Result<()> {
     };
     let scripts = tree.lab.files().filter(|(_, text)| is_shell(text)).map(|(name, _)| name);
     tree.check(Command::new("shellcheck").arg("--external-sources").args(scripts))
+}
+
+fn dom0_imports(tree: &Tree) -> Result<()> {
+    tree.check(Command::new("cargo").args(["run", "--quiet", "--locked", "-p", "holdfast-imports"]))
 }
 
 fn clippy(tree: &Tree) -> Result<()> {
