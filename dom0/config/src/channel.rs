@@ -4,8 +4,9 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::place::absolute;
 use super::syntax::key_and_value;
-use super::{Place, Problem, absolute};
+use super::{Place, Problem};
 
 /// One entry of `channel`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use serde::{Deserialize, Serialize};
 
 use super::disk_syntax::{ORDER, Parts};
+use super::place::absolute;
 use super::vdev::{Vdev, has_bus_prefix};
-use super::{Durability, Place, Problem, absolute};
+use super::{Durability, Place, Problem};
 
 /// One entry of `disk`.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::path::PathBuf;
 
+use super::place::absolute;
 use super::syntax::{Kind, Setting, Value};
-use super::{Place, Problem, absolute};
+use super::{Place, Problem};
 
 /// The settings that have not been taken yet.
 #[derive(Default)]

@@ -246,3 +246,9 @@ fn no_cut_or_stray_byte_makes_the_reader_panic() {
         }
     }
 }
+
+#[test]
+fn limits_on_devices_are_those_of_the_machine() {
+    assert_eq!(reader::MAX_CHANNELS, holdfast_machine::MAX_CHANNELS);
+    assert_eq!(reader::MAX_NETWORKS, holdfast_machine::MAX_NETWORKS);
+}
