@@ -4,7 +4,7 @@ use guest_abi::vcpu::Start;
 use linux_loader::bootparam::{boot_e820_entry, boot_params, setup_header};
 use vm_memory::ByteValued;
 
-use super::{Loader, READ_KERNEL, TRUNCATED, size};
+use super::steps::{Loader, READ_KERNEL, TRUNCATED, size};
 use crate::{Error, layout, register};
 
 const HEADER: usize = 0x1f1;
@@ -32,7 +32,7 @@ pub fn load(loader: &Loader, head: &[u8]) -> Result<Start, Error> {
     }
 
     let setup_sectors = if header.setup_sects == 0 { 4 } else { u64::from(header.setup_sects) };
-    let code = (1 + setup_sectors) * SECTOR..size(loader.boot.kernel, READ_KERNEL)?;
+    let code = (1 + setup_sectors) * SECTOR..size(loader.kernel, READ_KERNEL)?;
     let code_len = code.end.saturating_sub(code.start);
     if code_len == 0 || code_len.div_ceil(16) < header.syssize.into() {
         return Err(TRUNCATED);
@@ -45,7 +45,7 @@ pub fn load(loader: &Loader, head: &[u8]) -> Result<Start, Error> {
 
     let line = loader.command_line(MAX_COMMAND_LINE.min(header.cmdline_size) as usize)?;
     loader.write(layout::COMMAND_LINE, &line)?;
-    loader.stream(loader.boot.kernel, code, layout::KERNEL_START, READ_KERNEL)?;
+    loader.stream(loader.kernel, code, layout::KERNEL_START, READ_KERNEL)?;
     loader.write_ramdisk(&ramdisk)?;
 
     header.type_of_loader = UNREGISTERED_LOADER;
@@ -55,7 +55,7 @@ pub fn load(loader: &Loader, head: &[u8]) -> Result<Start, Error> {
     header.ramdisk_size = (ramdisk.end - ramdisk.start) as u32;
     let mut params =
         boot_params { hdr: header, acpi_rsdp_addr: layout::ACPI_TABLES, ..Default::default() };
-    for (range, kind) in layout::memory_map(loader.boot.memory_bytes) {
+    for (range, kind) in layout::memory_map(loader.memory_bytes) {
         let (addr, size) = (range.start, range.end - range.start);
         params.e820_table[usize::from(params.e820_entries)] =
             boot_e820_entry { addr, size, r#type: kind as u32 };

@@ -7,7 +7,7 @@ use elf::abi::{ELFMAGIC, EM_386, EM_X86_64, PT_LOAD};
 use elf::endian::LittleEndian;
 use elf::{ElfStream, ParseError};
 
-use super::{Loader, READ_KERNEL, TRUNCATED, failed, size};
+use super::steps::{Loader, READ_KERNEL, TRUNCATED, failed, size};
 use crate::{Error, layout};
 
 pub type Elf<'a> = ElfStream<LittleEndian, &'a File>;
@@ -63,7 +63,7 @@ pub fn malformed(error: ParseError) -> Error {
 impl Loader<'_> {
     /// Loads the parts and the ramdisk, and returns where the ramdisk is. All are below 4 GiB.
     pub fn load_parts(&self, parts: &[Part], entry: u64) -> Result<Range<u64>, Error> {
-        let file_size = size(self.boot.kernel, READ_KERNEL)?;
+        let file_size = size(self.kernel, READ_KERNEL)?;
         let (mut end, mut has_entry) = (0, false);
         for part in parts {
             if part.offset.saturating_add(part.file_bytes) > file_size {
@@ -83,7 +83,7 @@ impl Loader<'_> {
         // A new domain's RAM is zeroed, so the rest of each part needs no writing.
         for part in parts {
             let bytes = part.offset..part.offset + part.file_bytes;
-            self.stream(self.boot.kernel, bytes, part.address, READ_KERNEL)?;
+            self.stream(self.kernel, bytes, part.address, READ_KERNEL)?;
         }
         self.write_ramdisk(&ramdisk)?;
         Ok(ramdisk)

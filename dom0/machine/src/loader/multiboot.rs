@@ -6,9 +6,9 @@ use acpi_tables::rsdp::Rsdp;
 use guest_abi::vcpu::Start;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::image::{self, Part};
-use super::{Loader, READ_KERNEL, size};
-use crate::{Error, acpi, layout};
+use super::image::{self, Elf, Part};
+use super::steps::{Loader, READ_KERNEL, size};
+use crate::{Error, layout};
 
 /// Both headers lie within this many bytes from the start of the file.
 pub const SEARCH_BYTES: u64 = 32 << 10;
@@ -85,23 +85,27 @@ pub fn find(head: &[u8]) -> Option<Header> {
     search::<4>(head, two::HEADER_MAGIC, 8).map(Header::Two).or_else(|| first().map(Header::One))
 }
 
-pub fn load(loader: &Loader, head: &[u8], header: Header) -> Result<Start, Error> {
+pub fn load(
+    loader: &Loader,
+    head: &[u8],
+    header: Header,
+    elf: Option<&Elf>,
+) -> Result<Start, Error> {
     let line = loader.command_line(MAX_COMMAND_LINE)?;
     let (at, placement) = match header {
         Header::One(at) => (at, read_header_1(&head[at..])?),
         Header::Two(at) => (at, read_header_2(&head[at..])?),
     };
-    let (parts, entry) = match placement.addresses {
-        Some(addresses) => {
-            let file_size = size(loader.boot.kernel, READ_KERNEL)?;
+    let (parts, entry) = match (placement.addresses, elf) {
+        (Some(addresses), _) => {
+            let file_size = size(loader.kernel, READ_KERNEL)?;
             let part = whole_part(addresses, at as u64, file_size).ok_or(MALFORMED)?;
             (vec![part], placement.entry.ok_or(MALFORMED)?.into())
         }
-        None if image::is_elf(head) => {
-            let elf = image::open_elf(loader.boot.kernel)?;
-            (image::elf_parts(&elf), placement.entry.map_or(image::elf_entry(&elf), u64::from))
+        (None, Some(elf)) => {
+            (image::elf_parts(elf), placement.entry.map_or(image::elf_entry(elf), u64::from))
         }
-        None => return Err(Error::BadKernel("its Multiboot header gives no load address")),
+        (None, None) => return Err(Error::BadKernel("its Multiboot header gives no load address")),
     };
     let module = loader.load_parts(&parts, entry)?;
     let (eax, info) = match header {
@@ -163,7 +167,7 @@ fn memory_sizes(loader: &Loader) -> [u32; 2] {
 
 /// The memory map, with `before` and `after` around each entry's start, length and type.
 fn memory_map(loader: &Loader, before: &[u8], after: &[u8]) -> Vec<u8> {
-    let entries = layout::memory_map(loader.boot.memory_bytes).into_iter().map(|(range, kind)| {
+    let entries = layout::memory_map(loader.memory_bytes).into_iter().map(|(range, kind)| {
         let place = [range.start, range.end - range.start];
         [before, place.as_bytes(), (kind as u32).as_bytes(), after].concat()
     });
@@ -206,7 +210,7 @@ fn information_2(loader: &Loader, line: &[u8], module: Range<u64>) -> Vec<u8> {
     }
     tag(two::MEMORY_SIZES, memory_sizes(loader).as_bytes());
     tag(two::MEMORY_MAP, &[[24u32, 0].as_bytes(), &memory_map(loader, &[], &[0; 4])].concat());
-    tag(two::NEW_ACPI, &acpi::tables(loader.vcpus)[..Rsdp::len()]);
+    tag(two::NEW_ACPI, &loader.acpi_tables[..Rsdp::len()]);
     tag(two::END.into(), &[]);
     let len = bytes.len() as u32;
     bytes[..4].copy_from_slice(len.as_bytes());

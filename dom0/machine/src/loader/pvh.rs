@@ -6,8 +6,8 @@ use guest_abi::vcpu::Start;
 use linux_loader::start_info::{hvm_memmap_table_entry, hvm_modlist_entry, hvm_start_info};
 use vm_memory::ByteValued;
 
-use super::Loader;
 use super::image::{Elf, elf_parts, malformed};
+use super::steps::Loader;
 use crate::{Error, layout, register};
 
 const NOTE_OWNER: &[u8] = b"Xen\0";
@@ -27,7 +27,7 @@ pub fn load(loader: &Loader, elf: &Elf, entry: u32) -> Result<Start, Error> {
     let size = ramdisk.end - ramdisk.start;
     let module = hvm_modlist_entry { paddr: ramdisk.start, size, ..Default::default() };
     loader.write(MODULES, module.as_slice())?;
-    let map = layout::memory_map(loader.boot.memory_bytes);
+    let map = layout::memory_map(loader.memory_bytes);
     let entries = map.iter().flat_map(|(range, kind)| {
         let (addr, size) = (range.start, range.end - range.start);
         hvm_memmap_table_entry { addr, size, type_: *kind as u32, reserved: 0 }.as_slice().to_vec()
