@@ -40,7 +40,7 @@ pub unsafe extern "sysv64" fn handler() {
         "vmwrite rcx, rax",
         "2: pop rcx; pop rax",
         "iretq",
-        controls = const PRIMARY_CONTROLS.0,
+        controls = const PRIMARY_CONTROLS.encoding(),
         window = const Primary::NMI_WINDOW.bits(),
     )
 }

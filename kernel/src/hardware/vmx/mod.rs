@@ -36,10 +36,17 @@ const EPT_HUGE_PAGES: u32 = 17;
 const EPT_FLUSHES_ONE_TABLE: u32 = 25;
 const EPT_IGNORE_PAT: u64 = 1 << 6;
 const CPUID_VMX: u32 = 5;
-const TURNED_OFF: &str = "VT-x is turned off in the firmware's settings";
 
 pub fn is_offered() -> bool {
     has_bit(cpuid(1, 0).ecx, CPUID_VMX)
+}
+
+/// The firmware sets [`MSR_FEATURE_CONTROL`] on each CPU, so each is checked.
+fn check_turned_on(features: u64) -> Result<(), &'static str> {
+    match features & (FEATURES_LOCKED | FEATURE_VMX) {
+        FEATURES_LOCKED => Err("VT-x is turned off in the firmware's settings"),
+        _ => Ok(()),
+    }
 }
 
 pub struct Vmx {
@@ -71,9 +78,7 @@ impl MsrBitmap {
 impl Vmx {
     pub fn new(host: &dyn Host) -> Result<Self, &'static str> {
         let read = |msr| host.read_msr(msr).unwrap_or(0);
-        if read(MSR_FEATURE_CONTROL) & (FEATURES_LOCKED | FEATURE_VMX) == FEATURES_LOCKED {
-            return Err(TURNED_OFF);
-        }
+        check_turned_on(read(MSR_FEATURE_CONTROL))?;
         let dom0_controls = Controls::negotiate(host, Role::Dom0)?;
         let ept = read(MSR_EPT_CAPABILITIES);
         if ept & EPT_NEEDED != EPT_NEEDED {
@@ -176,9 +181,7 @@ impl Vendor for Vmx {
         let region = self.new_region(pool).map_err(|_| "too little memory")?;
         self.switching.enable();
         let features = msr::read(MSR_FEATURE_CONTROL);
-        if features & (FEATURES_LOCKED | FEATURE_VMX) == FEATURES_LOCKED {
-            return Err(TURNED_OFF);
-        }
+        check_turned_on(features)?;
         // SAFETY: the CPU has VMX, the region is never freed, and the hypervisor uses GS for
         // nothing but the NMI handler's flag.
         unsafe {

@@ -171,24 +171,34 @@ fn ept_pointer(root: MachineFrame) -> u64 {
 }
 
 /// What every exit loads. It is the same on each CPU, but for the base of GS.
-fn write_host_state() {
+///
+/// # Safety
+///
+/// The control registers and descriptor tables of the calling CPU must be the hypervisor's for good,
+/// and do for every CPU that enters this vCPU.
+unsafe fn write_host_state() {
     /// The hypervisor never changes its privilege or its stack, so it never reads this.
     static TASK_STATE: [u8; 104] = [0; _];
     const TASK_SELECTOR: u64 = 0x18;
-    for register in SegmentRegister::DATA {
-        register.host_selector().write(DATA_SELECTOR.into());
+    // SAFETY: the selectors and the PAT are those that the hypervisor runs with. It has no use for
+    // FS or SYSENTER, and the caller vouches for the rest.
+    unsafe {
+        for register in SegmentRegister::DATA {
+            register.host_selector().write(DATA_SELECTOR.into());
+        }
+        SegmentRegister::Cs.host_selector().write(CODE_SELECTOR.into());
+        vmcs::HOST_TR.write(TASK_SELECTOR);
+        vmcs::HOST_TR_BASE.write(TASK_STATE.as_ptr() as u64);
+        vmcs::HOST_FS_BASE.write(0);
+        vmcs::HOST_GDTR_BASE.write(sgdt().base.as_u64());
+        vmcs::HOST_IDTR_BASE.write(sidt().base.as_u64());
+        vmcs::HOST_CR0.write(Cr0::read_raw());
+        vmcs::HOST_CR3.write(Cr3::read().0.start_address().as_u64());
+        vmcs::HOST_CR4.write(Cr4::read_raw());
+        vmcs::HOST_EFER.write(msr::read(msr::EFER));
+        vmcs::HOST_PAT.write(msr::PAT_AT_RESET);
+        vmcs::HOST_SYSENTER.iter().for_each(|field| field.write(0));
     }
-    SegmentRegister::Cs.host_selector().write(CODE_SELECTOR.into());
-    vmcs::HOST_TR.write(TASK_SELECTOR);
-    vmcs::HOST_TR_BASE.write(TASK_STATE.as_ptr() as u64);
-    vmcs::HOST_FS_BASE.write(0);
-    vmcs::HOST_GDTR_BASE.write(sgdt().base.as_u64());
-    vmcs::HOST_IDTR_BASE.write(sidt().base.as_u64());
-    vmcs::HOST_CR0.write(Cr0::read_raw());
-    vmcs::HOST_CR3.write(Cr3::read().0.start_address().as_u64());
-    vmcs::HOST_CR4.write(Cr4::read_raw());
-    vmcs::HOST_EFER.write(msr::read(msr::EFER));
-    vmcs::HOST_PAT.write(msr::PAT_AT_RESET);
 }
 
 fn write_segment(register: SegmentRegister, segment: Segment) {
@@ -219,9 +229,11 @@ impl Processor for VmxProcessor {
         }
         if is_new {
             self.write_controls();
-            write_host_state();
+            // SAFETY: `Vmx::enable` was the last to change them, and all CPUs share the tables.
+            unsafe { write_host_state() };
         }
-        vmcs::HOST_GS_BASE.write(host_nmi::owed(cpu).as_ptr() as u64);
+        // SAFETY: only the NMI handler uses GS, and this is the flag that it must find there.
+        unsafe { vmcs::HOST_GS_BASE.write(host_nmi::owed(cpu).as_ptr() as u64) };
     }
 
     fn unload(&mut self) {
@@ -369,7 +381,7 @@ unsafe extern "sysv64" fn enter(general: &mut [u64; 16], launched: bool) -> bool
         "5:",
         restore_host_registers!(),
         "ret",
-        host_rsp = const vmcs::HOST_RSP.0,
-        host_rip = const vmcs::HOST_RIP.0,
+        host_rsp = const vmcs::HOST_RSP.encoding(),
+        host_rip = const vmcs::HOST_RIP.encoding(),
     )
 }

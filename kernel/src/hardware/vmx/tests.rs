@@ -17,11 +17,11 @@ thread_local!(static FIELDS: RefCell<HashMap<u64, u64>> = RefCell::default());
 
 impl Field {
     pub fn read(self) -> u64 {
-        FIELDS.with_borrow(|fields| fields.get(&self.0).copied().unwrap_or(0))
+        FIELDS.with_borrow(|fields| fields.get(&self.encoding()).copied().unwrap_or(0))
     }
 
     pub fn write(self, value: u64) {
-        FIELDS.with_borrow_mut(|fields| fields.insert(self.0, value));
+        FIELDS.with_borrow_mut(|fields| fields.insert(self.encoding(), value));
     }
 }
 

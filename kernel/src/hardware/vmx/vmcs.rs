@@ -2,90 +2,108 @@
 
 use core::arch::asm;
 
-/// A field of the current VMCS.
+/// A field of the current VMCS, other than the host's state.
 #[derive(Clone, Copy, Debug)]
-pub struct Field(pub u64);
+pub struct Field(u64);
 
-pub const VPID: Field = Field(0x0000);
-pub const MSR_BITMAP: Field = Field(0x2004);
-pub const EPT_POINTER: Field = Field(0x201a);
-pub const XSS_EXITING: Field = Field(0x202c);
-pub const PIN_CONTROLS: Field = Field(0x4000);
-pub const PRIMARY_CONTROLS: Field = Field(0x4002);
-pub const EXCEPTION_EXITS: Field = Field(0x4004);
-pub const EXIT_CONTROLS: Field = Field(0x400c);
-pub const ENTRY_CONTROLS: Field = Field(0x4012);
-pub const ENTRY_EVENT: Field = Field(0x4016);
-pub const ENTRY_ERROR_CODE: Field = Field(0x4018);
-pub const SECONDARY_CONTROLS: Field = Field(0x401e);
-pub const PAUSE_LOOP_GAP: Field = Field(0x4020);
-pub const PAUSE_LOOP_WINDOW: Field = Field(0x4022);
-pub const NOTIFY_WINDOW: Field = Field(0x4024);
-pub const CR0_MASK: Field = Field(0x6000);
-pub const CR4_MASK: Field = Field(0x6002);
-pub const CR0_SHADOW: Field = Field(0x6004);
-pub const CR4_SHADOW: Field = Field(0x6006);
+/// A field that every exit loads into the hypervisor's own registers.
+#[derive(Clone, Copy)]
+pub struct HostField(u64);
+
+/// Bits 10 and 11 of an encoding say which part of the VMCS the field is in.
+const fn is_host_state(encoding: u64) -> bool {
+    (encoding >> 10) & 3 == 3
+}
+
+const fn field(encoding: u64) -> Field {
+    assert!(!is_host_state(encoding));
+    Field(encoding)
+}
+
+const fn host_field(encoding: u64) -> HostField {
+    assert!(is_host_state(encoding));
+    HostField(encoding)
+}
+
+pub const VPID: Field = field(0x0000);
+pub const MSR_BITMAP: Field = field(0x2004);
+pub const EPT_POINTER: Field = field(0x201a);
+pub const XSS_EXITING: Field = field(0x202c);
+pub const PIN_CONTROLS: Field = field(0x4000);
+pub const PRIMARY_CONTROLS: Field = field(0x4002);
+pub const EXCEPTION_EXITS: Field = field(0x4004);
+pub const EXIT_CONTROLS: Field = field(0x400c);
+pub const ENTRY_CONTROLS: Field = field(0x4012);
+pub const ENTRY_EVENT: Field = field(0x4016);
+pub const ENTRY_ERROR_CODE: Field = field(0x4018);
+pub const SECONDARY_CONTROLS: Field = field(0x401e);
+pub const PAUSE_LOOP_GAP: Field = field(0x4020);
+pub const PAUSE_LOOP_WINDOW: Field = field(0x4022);
+pub const NOTIFY_WINDOW: Field = field(0x4024);
+pub const CR0_MASK: Field = field(0x6000);
+pub const CR4_MASK: Field = field(0x6002);
+pub const CR0_SHADOW: Field = field(0x6004);
+pub const CR4_SHADOW: Field = field(0x6006);
 
 /// The manual promises nothing of a field that was never written, so these are set to zero: the
 /// page-fault mask and match, the CR3 target count, the three MSR list counts, and the vCPU's
-/// and the host's SYSENTER registers.
-pub const ZEROED: [Field; 12] = [
-    Field(0x4006),
-    Field(0x4008),
-    Field(0x400a),
-    Field(0x400e),
-    Field(0x4010),
-    Field(0x4014),
-    Field(0x482a),
-    Field(0x6824),
-    Field(0x6826),
-    Field(0x4c00),
-    Field(0x6c10),
-    Field(0x6c12),
+/// SYSENTER registers.
+pub const ZEROED: [Field; 9] = [
+    field(0x4006),
+    field(0x4008),
+    field(0x400a),
+    field(0x400e),
+    field(0x4010),
+    field(0x4014),
+    field(0x482a),
+    field(0x6824),
+    field(0x6826),
 ];
 
-pub const FAULT_ADDRESS: Field = Field(0x2400);
-pub const INSTRUCTION_ERROR: Field = Field(0x4400);
-pub const EXIT_REASON: Field = Field(0x4402);
-pub const EXIT_EVENT: Field = Field(0x4404);
-pub const INTERRUPTED_EVENT: Field = Field(0x4408);
-pub const INTERRUPTED_ERROR_CODE: Field = Field(0x440a);
-pub const INSTRUCTION_LENGTH: Field = Field(0x440c);
-pub const EXIT_QUALIFICATION: Field = Field(0x6400);
+pub const FAULT_ADDRESS: Field = field(0x2400);
+pub const INSTRUCTION_ERROR: Field = field(0x4400);
+pub const EXIT_REASON: Field = field(0x4402);
+pub const EXIT_EVENT: Field = field(0x4404);
+pub const INTERRUPTED_EVENT: Field = field(0x4408);
+pub const INTERRUPTED_ERROR_CODE: Field = field(0x440a);
+pub const INSTRUCTION_LENGTH: Field = field(0x440c);
+pub const EXIT_QUALIFICATION: Field = field(0x6400);
 
-pub const LINK_POINTER: Field = Field(0x2800);
-pub const DEBUGCTL: Field = Field(0x2802);
-pub const PAT: Field = Field(0x2804);
-pub const EFER: Field = Field(0x2806);
-pub const GDTR_LIMIT: Field = Field(0x4810);
-pub const IDTR_LIMIT: Field = Field(0x4812);
-pub const INTERRUPTIBILITY: Field = Field(0x4824);
-pub const ACTIVITY: Field = Field(0x4826);
-pub const PREEMPTION_TIMER: Field = Field(0x482e);
-pub const CR0: Field = Field(0x6800);
-pub const CR3: Field = Field(0x6802);
-pub const CR4: Field = Field(0x6804);
-pub const GDTR_BASE: Field = Field(0x6816);
-pub const IDTR_BASE: Field = Field(0x6818);
-pub const DR7: Field = Field(0x681a);
-pub const RSP: Field = Field(0x681c);
-pub const RIP: Field = Field(0x681e);
-pub const RFLAGS: Field = Field(0x6820);
-pub const PENDING_DEBUG: Field = Field(0x6822);
+pub const LINK_POINTER: Field = field(0x2800);
+pub const DEBUGCTL: Field = field(0x2802);
+pub const PAT: Field = field(0x2804);
+pub const EFER: Field = field(0x2806);
+pub const GDTR_LIMIT: Field = field(0x4810);
+pub const IDTR_LIMIT: Field = field(0x4812);
+pub const INTERRUPTIBILITY: Field = field(0x4824);
+pub const ACTIVITY: Field = field(0x4826);
+pub const PREEMPTION_TIMER: Field = field(0x482e);
+pub const CR0: Field = field(0x6800);
+pub const CR3: Field = field(0x6802);
+pub const CR4: Field = field(0x6804);
+pub const GDTR_BASE: Field = field(0x6816);
+pub const IDTR_BASE: Field = field(0x6818);
+pub const DR7: Field = field(0x681a);
+pub const RSP: Field = field(0x681c);
+pub const RIP: Field = field(0x681e);
+pub const RFLAGS: Field = field(0x6820);
+pub const PENDING_DEBUG: Field = field(0x6822);
 
-pub const HOST_PAT: Field = Field(0x2c00);
-pub const HOST_EFER: Field = Field(0x2c02);
-pub const HOST_CR0: Field = Field(0x6c00);
-pub const HOST_CR3: Field = Field(0x6c02);
-pub const HOST_CR4: Field = Field(0x6c04);
-pub const HOST_FS_BASE: Field = Field(0x6c06);
-pub const HOST_GS_BASE: Field = Field(0x6c08);
-pub const HOST_TR_BASE: Field = Field(0x6c0a);
-pub const HOST_GDTR_BASE: Field = Field(0x6c0c);
-pub const HOST_IDTR_BASE: Field = Field(0x6c0e);
-pub const HOST_TR: Field = Field(0x0c0c);
-pub const HOST_RSP: Field = Field(0x6c14);
-pub const HOST_RIP: Field = Field(0x6c16);
+pub const HOST_PAT: HostField = host_field(0x2c00);
+pub const HOST_EFER: HostField = host_field(0x2c02);
+pub const HOST_CR0: HostField = host_field(0x6c00);
+pub const HOST_CR3: HostField = host_field(0x6c02);
+pub const HOST_CR4: HostField = host_field(0x6c04);
+pub const HOST_FS_BASE: HostField = host_field(0x6c06);
+pub const HOST_GS_BASE: HostField = host_field(0x6c08);
+pub const HOST_TR_BASE: HostField = host_field(0x6c0a);
+pub const HOST_GDTR_BASE: HostField = host_field(0x6c0c);
+pub const HOST_IDTR_BASE: HostField = host_field(0x6c0e);
+pub const HOST_TR: HostField = host_field(0x0c0c);
+pub const HOST_RSP: HostField = host_field(0x6c14);
+pub const HOST_RIP: HostField = host_field(0x6c16);
+pub const HOST_SYSENTER: [HostField; 3] =
+    [host_field(0x4c00), host_field(0x6c10), host_field(0x6c12)];
 
 /// A segment register. Each of its parts has one run of fields, in this order.
 #[derive(Clone, Copy)]
@@ -103,29 +121,29 @@ pub enum SegmentRegister {
 impl SegmentRegister {
     pub const DATA: [Self; 5] = [Self::Es, Self::Ss, Self::Ds, Self::Fs, Self::Gs];
 
-    const fn field(self, first: u64) -> Field {
-        Field(first + 2 * self as u64)
+    const fn encoding(self, first: u64) -> u64 {
+        first + 2 * self as u64
     }
 
     pub const fn selector(self) -> Field {
-        self.field(0x0800)
+        field(self.encoding(0x0800))
     }
 
     pub const fn limit(self) -> Field {
-        self.field(0x4800)
+        field(self.encoding(0x4800))
     }
 
     pub const fn rights(self) -> Field {
-        self.field(0x4814)
+        field(self.encoding(0x4814))
     }
 
     pub const fn base(self) -> Field {
-        self.field(0x6806)
+        field(self.encoding(0x6806))
     }
 
     /// For ES to GS only.
-    pub const fn host_selector(self) -> Field {
-        self.field(0x0c00)
+    pub const fn host_selector(self) -> HostField {
+        host_field(self.encoding(0x0c00))
     }
 }
 
@@ -202,8 +220,25 @@ impl Field {
 }
 
 impl Field {
+    pub const fn encoding(self) -> u64 {
+        self.0
+    }
+
     pub fn set_bits(self, bits: u64, on: bool) {
         self.write(if on { self.read() | bits } else { self.read() & !bits });
+    }
+}
+
+impl HostField {
+    pub const fn encoding(self) -> u64 {
+        self.0
+    }
+
+    /// # Safety
+    ///
+    /// The hypervisor must be able to run on with this value, on the CPU that enters the vCPU.
+    pub unsafe fn write(self, value: u64) {
+        Field(self.0).write(value);
     }
 }
 
