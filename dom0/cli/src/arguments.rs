@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use clap::{Args, Parser};
 use clap_complete::Shell;
+use holdfast_toolstack as toolstack;
 
 /// Runs guests on the Holdfast hypervisor, and replays their journals when they crash.
 #[derive(Parser)]
@@ -64,7 +65,7 @@ pub enum Command {
     /// Show what the log of the levels deferred and logged holds
     Log {
         /// Its file or device
-        #[arg(default_value = crate::config::DEFAULT_LOG)]
+        #[arg(default_value = holdfast_config::DEFAULT_LOG)]
         log: PathBuf,
         #[command(flatten)]
         format: Format,
@@ -133,18 +134,25 @@ pub enum Command {
     /// Write a log for all its guests. Only holdfast itself runs this
     #[command(hide = true)]
     LogServer { log: PathBuf },
-    /// Serve one guest. Only holdfast itself runs this
+    /// Take one guest through its life. Only holdfast itself runs this
     #[command(hide = true)]
-    DeviceModel {
+    Supervisor {
         #[command(flatten)]
         start: Start,
         /// Standard input is the record of an ended guest, which is to start again
         #[arg(long)]
         restart: bool,
     },
+    /// Run one guest, in a sandbox. Only its supervisor runs this
+    #[command(hide = true)]
+    DeviceModel {
+        /// Act as `supervisor --restart`. A guest that an earlier release started restarts so
+        #[arg(long)]
+        restart: bool,
+    },
 }
 
-#[derive(Args, Clone, Copy, Default)]
+#[derive(Args, Clone, Copy)]
 pub struct Start {
     /// Attach to its serial console
     #[arg(short, long)]
@@ -152,6 +160,12 @@ pub struct Start {
     /// Leave it paused before its first instruction
     #[arg(short, long)]
     pub paused: bool,
+}
+
+impl From<Start> for toolstack::Start {
+    fn from(Start { console, paused }: Start) -> Self {
+        Self { console, paused }
+    }
 }
 
 #[derive(Args)]
@@ -182,6 +196,12 @@ pub struct Button {
     /// Accepted as in xl, where it falls back to the power button
     #[arg(short = 'F')]
     pub fallback: bool,
+}
+
+impl<'a> From<&'a Button> for toolstack::power::Button<'a> {
+    fn from(button: &'a Button) -> Self {
+        Self { guest: button.guest.as_deref(), wait: button.wait }
+    }
 }
 
 #[derive(Args)]

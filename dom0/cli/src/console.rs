@@ -6,21 +6,12 @@ use std::os::unix::net::UnixStream;
 use std::sync::mpsc;
 use std::thread;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use crate::guest::{Guest, open_hypervisor};
-use crate::record::run_path;
 use crate::terminal::{Output, RawTerminal};
 
 /// Ctrl-], as in `xl` and `telnet`.
 const ESCAPE: u8 = 0x1d;
-
-/// `holdfast console`.
-pub fn attach_to(key: &str) -> Result<()> {
-    let name = Guest::get(&open_hypervisor()?, key)?.name;
-    let stream = UnixStream::connect(run_path(&name, "console"));
-    attach(stream.ok().with_context(|| format!("guest \"{name}\" is not running"))?)
-}
 
 /// Returns when the guest ends, the operator leaves, or another takes the console over.
 pub fn attach(mut stream: UnixStream) -> Result<()> {

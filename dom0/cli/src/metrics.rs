@@ -3,14 +3,15 @@
 use anyhow::Result;
 use guest_abi::PAGE_SIZE;
 use guest_abi::control::Costs;
+use holdfast_toolstack::daemon;
+use holdfast_toolstack::guest::open_hypervisor;
+use holdfast_toolstack::status::{self, Info};
+use holdfast_toolstack::text::printable;
+use holdfast_toolstack::usage::{self, Usage};
 use serde_json::{Map, Value, json};
 
 use crate::arguments::Format;
-use crate::daemon;
-use crate::guest::open_hypervisor;
-use crate::status::{self, Info};
-use crate::text::{print_json, print_line, printable};
-use crate::usage::{self, Usage};
+use crate::text::{print_json, print_line};
 
 /// A guest's metric: its name, its help, and its value, which is null if it is not known.
 type GuestMetric = (&'static str, &'static str, fn(&Usage) -> Value);
@@ -124,8 +125,9 @@ fn heading(name: &str, help: &str) -> [String; 2] {
 
 #[cfg(test)]
 mod tests {
+    use holdfast_toolstack::status::GuestRow;
+
     use super::*;
-    use crate::status::GuestRow;
 
     #[test]
     fn a_name_stays_inside_its_label_and_unknown_values_are_left_out() {

@@ -2,13 +2,8 @@
 
 use std::{io, thread};
 
-use nix::sys::signal::{SigSet, Signal};
-use nix::sys::termios::{self, SetArg, Termios};
-
-/// The signals that ask a process to end.
-pub fn ending_signals() -> SigSet {
-    SigSet::from_iter([Signal::SIGHUP, Signal::SIGINT, Signal::SIGTERM])
-}
+use holdfast_toolstack::signals;
+use rustix::termios::{self, OptionalActions, Termios};
 
 /// Whether the terminal still turns `\n` into a new line.
 #[derive(PartialEq, Eq)]
@@ -25,20 +20,23 @@ impl RawTerminal {
     /// it calls `leave` instead. The caller must have only one thread.
     pub fn enter(output: Output, leave: impl FnOnce() + Send + 'static) -> Option<Self> {
         let saved = termios::tcgetattr(io::stdin()).ok()?;
-        ending_signals().thread_block().ok()?;
-        thread::spawn(move || ending_signals().wait().map(|_| leave()));
+        signals::block();
+        thread::spawn(move || {
+            signals::wait();
+            leave();
+        });
         let mut raw = saved.clone();
-        termios::cfmakeraw(&mut raw);
+        raw.make_raw();
         if output == Output::Lines {
-            raw.output_flags = saved.output_flags;
+            raw.output_modes = saved.output_modes;
         }
-        termios::tcsetattr(io::stdin(), SetArg::TCSANOW, &raw).ok()?;
+        termios::tcsetattr(io::stdin(), OptionalActions::Now, &raw).ok()?;
         Some(Self(saved))
     }
 }
 
 impl Drop for RawTerminal {
     fn drop(&mut self) {
-        let _ = termios::tcsetattr(io::stdin(), SetArg::TCSANOW, &self.0);
+        let _ = termios::tcsetattr(io::stdin(), OptionalActions::Now, &self.0);
     }
 }

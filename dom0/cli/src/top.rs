@@ -7,14 +7,15 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use guest_abi::PAGE_SIZE;
+use holdfast_toolstack::guest::open_hypervisor;
+use holdfast_toolstack::status::{self, Info};
+use holdfast_toolstack::text::size;
+use holdfast_toolstack::usage::{self, Traffic, Usage};
 use serde::Serialize;
 
 use crate::arguments::Top;
-use crate::guest::open_hypervisor;
-use crate::status::{self, Info};
 use crate::terminal::{Output, RawTerminal};
-use crate::text::{print_json, print_line, print_table, size};
-use crate::usage::{self, Traffic, Usage};
+use crate::text::{print_json, print_line, print_table};
 
 /// A share of the CPU needs two measurements, and the first update should not be long in coming.
 const FIRST_DELAY: Duration = Duration::from_millis(250);
@@ -106,8 +107,9 @@ fn print(host: &Info, rows: &[Row<'_>]) -> Result<()> {
 
 #[cfg(test)]
 mod tests {
+    use holdfast_toolstack::status::GuestRow;
+
     use super::*;
-    use crate::status::GuestRow;
 
     #[test]
     fn shares_count_from_the_last_update_or_from_a_guests_start() {

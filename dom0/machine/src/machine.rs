@@ -9,6 +9,7 @@ use std::thread::{self, JoinHandle};
 use guest_abi::control::MAX_DISKS;
 use guest_abi::vcpu::MAX_VCPUS;
 use holdfast_log::LoggedDisk;
+use holdfast_storage::Discard;
 
 use crate::board::Board;
 use crate::guest::Guest;
@@ -34,6 +35,8 @@ pub struct DiskOptions {
     pub logged: LoggedDisks,
     /// These offer no discard, and keep the space that is zeroed.
     pub no_discard: BTreeSet<usize>,
+    /// How these take a discard. For the others, the machine looks that up in sysfs.
+    pub discards: BTreeMap<usize, Discard>,
 }
 
 /// A running guest. Every method may be called from any thread. Dropping it finishes it.
@@ -72,7 +75,7 @@ impl Machine {
         spec: Spec,
         options: DiskOptions,
     ) -> Result<Machine, Error> {
-        let DiskOptions { logged: logged_disks, no_discard } = options;
+        let DiskOptions { logged: logged_disks, no_discard, discards } = options;
         check_count("vCPUs", spec.vcpus as usize, 1, MAX_VCPUS as usize)?;
         check_count("disks", spec.disks.len(), 0, MAX_DISKS as usize)?;
         check_count("channels", spec.channels.len(), 0, MAX_CHANNELS)?;
@@ -119,7 +122,14 @@ impl Machine {
         }
         for (index, disk) in spec.disks.into_iter().enumerate() {
             let (logged, frees_space) = (logged_disks.get(&index), !no_discard.contains(&index));
-            let (block, server) = Block::new(&guest, index, disk, logged.cloned(), frees_space)?;
+            let (block, server) = Block::new(
+                &guest,
+                index,
+                disk,
+                logged.cloned(),
+                frees_space,
+                discards.get(&index).copied(),
+            )?;
             virtio::plug(&mut pci, layout::disk_location(index), block.clone());
             machine.disks.push(block);
             let thread = spawn(format!("disk {index}"), move || _ = server.run())?;

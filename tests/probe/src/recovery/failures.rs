@@ -42,7 +42,7 @@ pub fn overcome_each(host: &mut Host, make: fn(&mut Host) -> Trouble) {
 fn overcome(host: &Host, Trouble { mut case, cause, ballast, .. }: Trouble, replayer: Replayer) {
     let told = [KEPT, cause];
     match replayer {
-        Replayer::DeviceModel => case.guest.send("crash"),
+        Replayer::Supervisor => case.guest.send("crash"),
         Replayer::Recover => {
             case.guest.kill_device_model();
             refuses("recover", &told);

@@ -14,6 +14,7 @@ use super::operator::{PATIENCE, Process, eventually, holdfast, refuses, says};
 pub struct Guest {
     pub name: &'static str,
     pub device_model: Process,
+    pub supervisor: Process,
     domain: u32,
     console: BufReader<UnixStream>,
 }
@@ -33,7 +34,8 @@ impl Guest {
         console.set_read_timeout(Some(PATIENCE)).unwrap();
         let log = fs::read_to_string(log_path(name)).unwrap();
         let id = log.split_once("with device model ").unwrap().1.trim().parse().unwrap();
-        Self { name, device_model: Process(id), domain, console: BufReader::new(console) }
+        let (device_model, supervisor) = (Process(id), Process(id).parent());
+        Self { name, device_model, supervisor, domain, console: BufReader::new(console) }
     }
 
     pub fn send(&mut self, line: &str) {
@@ -53,14 +55,19 @@ impl Guest {
 
     pub fn kill_device_model(&self) {
         self.device_model.kill();
-        self.device_model.await_end();
+        self.await_end_of_processes();
     }
 
-    /// Waits until the guest has ended, and its device model can get no further.
+    /// A supervisor ends with a device model that is killed.
+    pub fn await_end_of_processes(&self) {
+        [self.device_model, self.supervisor].map(Process::await_end);
+    }
+
+    /// Waits until the guest has ended, and its processes can get no further.
     pub fn await_stop(&self, host: &Host) {
         let state = || host.hypervisor.domain(self.domain).unwrap().map(|info| info.state);
         eventually(|| state().is_none_or(|state| state == STATE_STOPPED));
-        self.device_model.await_standstill();
+        [self.device_model, self.supervisor].map(Process::await_standstill);
     }
 
     pub fn exists(&self, host: &Host) -> bool {

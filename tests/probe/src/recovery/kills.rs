@@ -10,16 +10,16 @@ use super::tracer::Tracer;
 /// Who runs a replay.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Replayer {
-    DeviceModel,
+    Supervisor,
     Recover,
     Daemon,
 }
 
 impl Replayer {
-    pub const ALL: [Self; 3] = [Self::DeviceModel, Self::Recover, Self::Daemon];
+    pub const ALL: [Self; 3] = [Self::Supervisor, Self::Recover, Self::Daemon];
 
     fn name(self) -> &'static str {
-        ["the device model", "recover", "the daemon"][self as usize]
+        ["the supervisor", "recover", "the daemon"][self as usize]
     }
 
     /// Finishes the replay that this one left, and judges the disk.
@@ -54,8 +54,8 @@ pub fn at_every_step(host: &mut Host) {
 }
 
 fn begin_replay(case: &mut Case, replayer: Replayer) -> Tracer {
-    if replayer == Replayer::DeviceModel {
-        let tracer = Tracer::device_model(case.guest.device_model);
+    if replayer == Replayer::Supervisor {
+        let tracer = Tracer::supervisor(case.guest.supervisor);
         case.guest.send("crash");
         return tracer;
     }

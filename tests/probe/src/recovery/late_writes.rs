@@ -24,13 +24,13 @@ pub fn with_a_living_device_model(host: &mut Host) {
     assert!(writer.calls().any(|call| call == libc::SYS_pwrite64));
     case.commit_run(host, blocks.start..blocks.end + TWO_ROUNDS);
 
-    // Without this, a device model that did not wait would exit, and take the write with it.
+    // Without this, a supervisor that did not wait would exit, and take the write with it.
     let last_step = hold_creation_lock();
     case.guest.send("crash");
     case.guest.await_stop(host);
-    case.guest.device_model.await_sleep();
+    [case.guest.device_model, case.guest.supervisor].map(Process::await_sleep);
     writer.let_go();
-    case.guest.device_model.await_sleep();
+    [case.guest.device_model, case.guest.supervisor].map(Process::await_sleep);
     drop(last_step);
     says("wait tiny", "triple_fault");
     case.onlooker.as_ref().unwrap().sync_data().unwrap();

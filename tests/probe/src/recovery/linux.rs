@@ -48,12 +48,12 @@ pub fn one_of_each_kind(host: &mut Host) {
     exhaust_the_pool(host, &mut a, &mut b);
     hand_over_to_a_failing_disk(host, &mut a, &handed_over);
 
-    eprintln!("  a late write, and a kill of the device model");
+    eprintln!("  a late write, and a kill of the supervisor");
     overtake_a_write(host, &mut a, &a_root);
     a.send("echo c >/proc/sysrq-trigger");
     a.await_stop(host);
     a.assert_listed("recovering");
-    let replay = Tracer::device_model(a.device_model);
+    let replay = Tracer::supervisor(a.supervisor);
     a_root.resume();
     kill_in_mid_replay(host, &a, replay);
     says("recover a", "a: recovered");
@@ -67,7 +67,7 @@ pub fn one_of_each_kind(host: &mut Host) {
     b.device_model.kill();
     b.device_model.await_standstill();
     b_root.resume();
-    b.device_model.await_end();
+    b.await_end_of_processes();
     kill_in_mid_replay(host, &b, Tracer::recover());
     kill_in_mid_replay(host, &b, Tracer::daemon());
 

@@ -98,7 +98,7 @@ pub fn of_a_hand_over_during_a_neighbours_flush(host: &mut Host) {
     let mut case = start(host);
     let block = host.pick(1..500);
     host.volume.break_blocks(block..block + 1);
-    let replay = Tracer::device_model(case.guest.device_model);
+    let replay = Tracer::supervisor(case.guest.supervisor);
     case.order(&format!("hand-over {}", MAIN.start));
     let mut steps = replay.steps().skip_while(|&call| call != libc::SYS_pwritev);
     assert!(steps.any(|call| call == libc::SYS_fdatasync));

@@ -79,6 +79,17 @@ impl Process {
         assert_eq!(unsafe { libc::kill(self.0, libc::SIGKILL) }, 0);
     }
 
+    pub fn parent(self) -> Self {
+        Self(self.status("PPid").parse().unwrap())
+    }
+
+    /// A line of its `/proc/PID/status`.
+    pub fn status(self, key: &str) -> String {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0)).unwrap();
+        let value = status.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(':'));
+        value.unwrap().trim().into()
+    }
+
     /// The id of its thread that has this name.
     pub fn thread(self, name: &str) -> libc::pid_t {
         let mut tasks = fs::read_dir(format!("/proc/{}/task", self.0)).unwrap().flatten();

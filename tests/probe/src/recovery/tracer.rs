@@ -45,8 +45,8 @@ pub struct Tracer {
 }
 
 impl Tracer {
-    /// A device model replays on its first thread.
-    pub fn device_model(process: Process) -> Self {
+    /// A supervisor replays on its first thread.
+    pub fn supervisor(process: Process) -> Self {
         Self::seize(process, process.0)
     }
 

@@ -5,10 +5,10 @@ use std::io::{self, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 
+use holdfast_storage::{Discard, punch};
 use rustix::fs::{FallocateFlags, fallocate};
 
 use super::SECTOR;
-use super::discard::{Discard, punch};
 use super::request::Operation;
 
 /// A write of this size is worth a seek, and gains nothing by waiting for its neighbours.
@@ -40,9 +40,10 @@ pub struct Image {
 }
 
 impl Image {
-    pub fn new(mut file: File) -> io::Result<Self> {
+    pub fn new(mut file: File, discard: Option<Discard>) -> io::Result<Self> {
         let sectors = file.seek(SeekFrom::End(0))? / SECTOR;
-        let (stream, discard) = (Stream::default(), Discard::of(&file)?);
+        let (stream, discard) =
+            (Stream::default(), discard.map_or_else(|| Discard::of(&file), Ok)?);
         Ok(Self { file, sectors, flush_failed: false, stream, discard, has_ignored_discard: false })
     }
 

@@ -1,6 +1,5 @@
 //! A virtio disk (virtio 1.2, section 5.2), as its driver finds it.
 
-mod discard;
 mod image;
 mod logged;
 mod request;
@@ -14,6 +13,7 @@ use std::thread;
 use std::time::Duration;
 
 use holdfast_log::LoggedDisk;
+use holdfast_storage::Discard;
 use virtio_bindings::virtio_blk::*;
 use virtio_bindings::virtio_ids::VIRTIO_ID_BLOCK;
 
@@ -74,8 +74,9 @@ impl Block {
         disk: Disk,
         logged: Option<Arc<LoggedDisk>>,
         frees_space: bool,
+        discard: Option<Discard>,
     ) -> Result<(Arc<Self>, Server), Error> {
-        let image = Image::new(disk.file)
+        let image = Image::new(disk.file, discard)
             .map_err(|source| Error::Io { action: "find the size and kind of a disk", source })?;
         let mut block = Self {
             index,
