@@ -166,7 +166,7 @@ impl Parts<'_> {
         if let Some((_, tools)) = &self.holdfast {
             archive.copy_tree(Path::new("/usr/bin"), tools)?;
         }
-        let example = self.lab.sources.file("boot/initramfs/example.cfg")?;
+        let example = self.lab.sources.file("lab/initramfs/example.cfg")?;
         archive.file("/etc/holdfast/example.cfg", 0o644, example)?;
         archive.copy("/boot/vmlinux", &self.kernel.vmlinux())?;
         archive.copy("/boot/guest.cpio", guest_image)?;
@@ -185,8 +185,8 @@ impl Parts<'_> {
         for directory in ["/dev", "/mnt", "/proc", "/root", "/run", "/sys", "/tmp", FILES_PATH] {
             archive.directory(directory)?;
         }
-        archive.file("/init", 0o755, self.lab.sources.file(&format!("boot/initramfs/{init}"))?)?;
-        archive.file("/etc/early", 0o644, self.lab.sources.file("boot/initramfs/early")?)?;
+        archive.file("/init", 0o755, self.lab.sources.file(&format!("lab/initramfs/{init}"))?)?;
+        archive.file("/etc/early", 0o644, self.lab.sources.file("lab/initramfs/early")?)?;
         archive.file("/etc/passwd", 0o644, b"root:x:0:0:root:/root:/bin/sh\n")?;
         archive.file("/etc/group", 0o644, b"root:x:0:\n")?;
         archive.symlink("/etc/mtab", "/proc/mounts")?;

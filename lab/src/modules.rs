@@ -1,4 +1,4 @@
-//! Holdfast's own kernel modules, which `linux/build` makes.
+//! The product's kernel modules and the lab's, which `linux/build` makes.
 
 use std::fs;
 use std::path::PathBuf;
@@ -8,10 +8,14 @@ use anyhow::Result;
 
 use crate::{Kernel, Lab, process, progress};
 
+/// The modules that only tests and benchmarks load.
+const LAB_MODULES: [&str; 2] = ["lab/modules/bench", "lab/modules/fault"];
+
 impl Lab {
     /// Returns a directory of the modules, with what the compiler said in the file `warnings`.
     pub fn modules(&self, kernel: &Kernel) -> Result<PathBuf> {
-        let key = self.sources.key(&["linux", "guest-abi/include"]).with(&kernel.version);
+        let inputs = [["linux", "guest-abi/include"], LAB_MODULES].concat();
+        let key = self.sources.key(&inputs).with(&kernel.version);
         self.cache.entry("modules", key, |draft| {
             let bench = self.workbench("modules")?;
             progress("building the kernel modules");
@@ -23,6 +27,7 @@ impl Lab {
             }
             let mut build = Command::new(bench.sources.join("linux/build"));
             build.arg(kernel.source()).arg(kernel.headers()).arg(&out);
+            build.args(LAB_MODULES.map(|directory| bench.sources.join(directory)));
             let built = process::capture(&mut build)?;
             let warned = built.stderr.to_lowercase().contains("warning:");
             fs::write(&clean, if warned { "" } else { &kernel.version })?;

@@ -58,7 +58,7 @@ pub struct HostOptions {
     /// Such time also jumps to the next timer whenever the machine is idle. The machine must then
     /// wait for nothing outside it, and so have only `memory_disks`.
     pub skips_idle_time: bool,
-    /// For `linux/bench/holdfast_disk.c`: images that QEMU maps as devices' memory, and leaves
+    /// For `lab/modules/bench/holdfast_disk.c`: images that QEMU maps as devices' memory, and leaves
     /// unchanged. Each one's size is a power of two.
     pub memory_disks: Vec<PathBuf>,
     pub time_limit: Duration,

@@ -1,4 +1,4 @@
-//! The two disks of `linux/bench/holdfast_disk.c`: one with the guests' programs, one for their data.
+//! The two disks of `lab/modules/bench/holdfast_disk.c`: one with the guests' programs, one for their data.
 
 use std::fs::{self, File};
 

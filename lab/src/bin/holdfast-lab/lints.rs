@@ -62,7 +62,7 @@ fn checkpatch(tree: &Tree) -> Result<()> {
     let as_patch = "--ignore=COMMIT_LOG_LONG_LINE,DIFF_IN_COMMIT_MSG,MISSING_SIGN_OFF";
     for (extensions, mode) in [(&["c", "h"][..], "--file"), (&["patch"], as_patch)] {
         let is_wanted = |name: &&Path| {
-            name.starts_with("linux")
+            (name.starts_with("linux") || name.starts_with("lab/modules"))
                 && extensions.iter().any(|it| name.extension() == Some(it.as_ref()))
         };
         let mut perl = Command::new("perl");
