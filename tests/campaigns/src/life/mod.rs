@@ -1,5 +1,5 @@
-//! The rest of ext4's life. A round plays one scene of `life.sh`, crashes the guest, and judges the
-//! disk by e2fsck and by what the scene has noted.
+//! The rest of ext4's life. A round plays one scene, crashes the guest, and judges the disk
+//! by e2fsck and by what the scene has noted.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -27,8 +27,25 @@ const DISK_MB: u64 = 256;
 const FILE_SYSTEM_MB: u64 = 48;
 const TIME_LIMIT: Duration = Duration::from_secs(300);
 
+/// The guest's `life.sh`.
+const SCRIPT: &str = concat!(
+    include_str!("prelude.sh"),
+    include_str!("remount.sh"),
+    include_str!("freeze.sh"),
+    include_str!("resize.sh"),
+    include_str!("suspend.sh"),
+    include_str!("inline_data.sh"),
+    include_str!("quota.sh"),
+    include_str!("swap.sh"),
+    include_str!("collapse.sh"),
+    include_str!("errors.sh"),
+    include_str!("shutdown.sh"),
+    include_str!("new_driver.sh"),
+    include_str!("kexec.sh"),
+);
+
 struct Scene {
-    /// The function in `life.sh`.
+    /// Its function in [`SCRIPT`].
     name: &'static str,
     /// The options of `mkfs.ext4`, of which the seed takes one set.
     formats: &'static [&'static str],
@@ -196,7 +213,7 @@ fn boot(vcpus: u32) -> Standby {
     let next_kernel = Work { start_sectors: vec![0], mount_options, crash, after: None };
     let quotas = Disk::with_options(8, &["-O", "quota"]).read("<3>").unwrap();
     let files = Files::default()
-        .file("life.sh", include_str!("life.sh"))
+        .file("life.sh", SCRIPT)
         .file("plan", json!({ "Work": next_kernel }).to_string())
         .file("aquota.user", quotas);
     let programs = ["/sbin/resize2fs", "/usr/bin/addpart", "/usr/bin/resizepart"];
