@@ -58,7 +58,8 @@ fn write_data_disk(path: &Path) -> Result<()> {
         format!(",{PARTITION_MB}M\n").repeat(MOST_GUESTS as usize)
     );
     let mut shell = Command::new("sh");
-    shell.args(["-c", r#"printf %s "$0" | /sbin/sfdisk -q "$1""#, &table]).arg(path);
+    shell.args(["-c", r#"printf %s "$0" | "$1" -q "$2""#, &table]);
+    shell.arg(process::system_program("sfdisk")).arg(path);
     process::output(&mut shell).map(drop)
 }
 

@@ -70,7 +70,7 @@ pub fn write_disk(lab: &Lab, sizes: &BTreeSet<u64>, directory: &Path) -> Result<
     }
 
     File::create(&image)?.set_len(DISK_BYTES)?;
-    let mut mkfs = Command::new("/sbin/mkfs.ext4");
+    let mut mkfs = Command::new(process::system_program("mkfs.ext4"));
     process::output(
         mkfs.args(["-q", "-b", "4096", "-O", "^has_journal", "-d"]).arg(tree).arg(&image),
     )?;

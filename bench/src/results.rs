@@ -70,6 +70,21 @@ impl Results {
         Some(self.spread(case, figure)?.median)
     }
 
+    /// The seconds spent in the hypervisor on commits and write faults. A null hypercall stands for
+    /// each one's way in and out.
+    pub fn journal_seconds(&self, case: &Case) -> Option<Spread> {
+        let exit_seconds = self.median(case, "exit_seconds")?;
+        let mut sum = Spread { median: 0.0, least: 0.0, most: 0.0 };
+        for operation in ["mprotect", "write_fault"] {
+            let inside = self.spread(case, &format!("{operation}_seconds"))?;
+            let exits = self.median(case, &format!("{operation}_calls"))? * exit_seconds;
+            sum.median += inside.median + exits;
+            sum.least += inside.least + exits;
+            sum.most += inside.most + exits;
+        }
+        Some(sum)
+    }
+
     /// The workload's own rate if it has one, and otherwise how often a second it could be done.
     pub fn speed(&self, case: &Case) -> Option<f64> {
         self.median(case, "rate").or_else(|| Some(1.0 / self.median(case, "seconds")?))

@@ -127,20 +127,15 @@ impl Judge<'_> {
         );
     }
 
-    /// The time in the hypervisor, and a null hypercall for each way in and out.
     fn overhead(&mut self) {
         let results = self.results;
         for &disk in &results.scope.disks {
             for workload in WORKLOADS {
                 let case = results.scope.case(workload, disk, Mode::Vma);
-                let figure = |name: &str| results.median(&case, name);
-                let cost = |operation| {
-                    let exits = figure(&format!("{operation}_calls"))? * figure("exit_seconds")?;
-                    Some(figure(&format!("{operation}_seconds"))? + exits)
-                };
-                let cost = ["mprotect", "write_fault"].map(cost).into_iter().sum();
+                let cost = results.journal_seconds(&case).map(|seconds| seconds.median);
+                let share = ratio(cost, results.median(&case, "seconds"));
                 let measure = format!("protect, release and copy / run time, {disk} disk");
-                self.add(&measure, workload, AtMost(0.05), ratio(cost, figure("seconds")));
+                self.add(&measure, workload, AtMost(0.05), share);
             }
         }
     }

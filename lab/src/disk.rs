@@ -8,7 +8,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 
-use crate::process;
+use crate::process::{self, system_program};
 
 const SECTOR_SIZE: u64 = 512;
 
@@ -70,9 +70,4 @@ pub fn make_if_missing(path: &Path, size_mb: u64) -> Result<()> {
     }
     let made = File::options().append(true).create(true).open(path);
     made.and_then(|it| it.set_len(size_mb << 20)).with_context(|| format!("cannot make {path:?}"))
-}
-
-/// Debian keeps these off the path of ordinary users.
-fn system_program(name: &str) -> PathBuf {
-    Path::new("/sbin").join(name)
 }

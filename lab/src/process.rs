@@ -2,6 +2,7 @@
 
 use std::io::{Read, Seek};
 use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, LazyLock};
@@ -139,4 +140,9 @@ pub fn output(command: &mut Command) -> Result<String> {
 
 fn name(command: &Command) -> String {
     command.get_program().to_string_lossy().into()
+}
+
+/// Where `mkfs.ext4` and its like are. Debian keeps them off the path of ordinary users.
+pub fn system_program(name: &str) -> PathBuf {
+    Path::new("/sbin").join(name)
 }

@@ -205,7 +205,7 @@ impl Drop for Disk {
 }
 
 fn tool(name: &str) -> Command {
-    Command::new(Path::new("/sbin").join(name))
+    Command::new(holdfast_lab::process::system_program(name))
 }
 
 fn succeed(command: &mut Command) -> Output {

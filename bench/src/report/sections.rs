@@ -299,14 +299,7 @@ fn costs(results: &Results) -> Section {
 
     let share = Chart::new("Share of the run's time in MPROTECT and write faults", Percent);
     let share = per_workload(share.citing(Topic::Overhead), |it| {
-        let (commits, faults) = (seconds(it, "mprotect")?, seconds(it, "write_fault")?);
-        let exits = calls(it, "mprotect")? + calls(it, "write_fault")?;
-        let exits = exits * median(it, "exit_seconds")?;
-        let cost = Spread {
-            median: commits.median + faults.median + exits,
-            least: commits.least + faults.least + exits,
-            most: commits.most + faults.most + exits,
-        };
+        let cost = results.journal_seconds(&vma_case(results, it))?;
         divide(cost, median(it, "seconds")? / 100.0)
     });
     Section {

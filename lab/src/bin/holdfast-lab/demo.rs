@@ -108,7 +108,8 @@ fn examine(mode: &'static str, printed: &str, from_memory: u64, disk: &Path) -> 
     };
     let from_disk = committed_blocks(disk)?;
     for options in [&["-p", "-E", "journal_only"][..], &["-fn"]] {
-        let checked = process::capture(Command::new("/sbin/e2fsck").args(options).arg(disk))?;
+        let mut e2fsck = Command::new(process::system_program("e2fsck"));
+        let checked = process::capture(e2fsck.args(options).arg(disk))?;
         let findings = String::from_utf8_lossy(&checked.stdout);
         ensure!(checked.status.success(), "e2fsck finds damage:\n{findings}{}", checked.stderr);
     }
@@ -135,7 +136,7 @@ fn committed_blocks(disk: &Path) -> Result<u64> {
 
 fn debugfs(disk: &Path, request: &str) -> Result<Vec<u8>> {
     // Until the replay a bitmap may not match its checksum. With -c, debugfs reads no bitmap.
-    let mut debugfs = Command::new("/sbin/debugfs");
+    let mut debugfs = Command::new(process::system_program("debugfs"));
     Ok(process::capture(debugfs.args(["-c", "-R", request]).arg(disk))?.stdout)
 }
 
@@ -154,7 +155,8 @@ mod tests {
         let requests = "jo\njw -b 3000,3001 /dev/zero\njc\njo\njw -b 3002 -c /dev/zero\njc
             set_bg 0 block_bitmap_csum 1\nset_bg 0 checksum calc\n";
         std::fs::write(&script, requests).unwrap();
-        process::output(Command::new("/sbin/debugfs").arg("-wf").args([&script, &disk])).unwrap();
+        let mut debugfs = Command::new(process::system_program("debugfs"));
+        process::output(debugfs.arg("-wf").args([&script, &disk])).unwrap();
         assert_eq!(committed_blocks(&disk).unwrap(), 2);
     }
 }
