@@ -217,8 +217,8 @@ impl Session<'_> {
             cmdline += " NO_HYPERVISOR=1 GUEST=0";
         }
         // GRUB gets the kernel as a real server has it. Otherwise it is spared the unpacking.
-        let is_packed = self.host.loader != Loader::Direct
-            || (self.host.platform.is_bochs() && !self.host.hypervisor);
+        let is_packed =
+            self.host.loader.uses_grub(platform, self.host.hypervisor || other.is_some());
         let kernel =
             if is_packed { self.parts.kernel.bzimage() } else { self.parts.kernel.vmlinux() };
         let initramfs = self.initramfs.to_owned();

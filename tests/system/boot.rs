@@ -1,6 +1,7 @@
 //! Booting as a real server does: from GRUB on either firmware, and not at all where it cannot work.
 
 use holdfast_lab::{BareMetalRun, Cpu, Lab, Loader, Medium, Platform};
+use holdfast_tests::verdicts::NO_PERIODIC_WRITEBACK;
 use holdfast_tests::{Disk, EmulatorSlot, Files, Script};
 
 const FOUR_GIB: u64 = 4 << 30;
@@ -15,7 +16,7 @@ fn iso_boots_to_a_working_dom0_on_a_bios_by_multiboot_1() {
 #[test]
 fn journal_above_4_gib_is_recovered_on_a_uefi_host_of_8_gib() {
     let disk = Disk::new(64);
-    let command = "sysctl -qw vm.dirty_writeback_centisecs=0; seq 99999 >/data/f; sync /data/f";
+    let command = format!("{NO_PERIODIC_WRITEBACK}; seq 99999 >/data/f; sync /data/f");
     let host = Script::try_().flag("--boot", "uefi").flag("--host-memory", "8192");
     // dom0 gets the lowest RAM, so this leaves none below 4 GiB for the guest.
     let host = host.flag("--dom0-memory", "4096").arg("--verbose");

@@ -1,22 +1,23 @@
 //! Many guests: side by side, and one after another.
 
 use holdfast_lab::{Lab, Target};
+use holdfast_tests::verdicts::{NO_PERIODIC_WRITEBACK, assert_streamed};
 use holdfast_tests::{Disk, Files, Script};
-use holdfast_workload::stream;
 use serde_json::Value;
 
 #[test]
 fn eight_guests_on_two_cpus_all_crash_and_all_disks_are_right() {
     let disks = [(); 8].map(|()| Disk::new(64));
     // Each guest is crashed while its records are still being overwritten.
-    let command = "set -e
-        echo 0 >/proc/sys/vm/dirty_writeback_centisecs
+    let command = format!(
+        "{NO_PERIODIC_WRITEBACK}
         mkfifo /tmp/ready
         holdfast-workload records /data/records 32 >/tmp/ready &
         read -r ready </tmp/ready
         holdfast-workload append /data/appended $((10 + GUEST)) >/dev/null
         kill -0 $!
-        echo $GUEST";
+        echo $GUEST"
+    );
     let script = disks.iter().fold(Script::try_(), Script::disk).timeout(3600);
     let script = script.flag("--cpus", "2").flag("--memory", "128");
     let run = script.run(command).crash("panic").succeed();
@@ -29,8 +30,7 @@ fn eight_guests_on_two_cpus_all_crash_and_all_disks_are_right() {
         let report = &run.totals()["guests"][index];
         assert!(report["crashed"] == true && report["replayed_blocks"].as_u64() > Some(0));
         disk.assert_consistent();
-        let (appended, bytes) = (disk.read("/appended").unwrap(), (10 + index as u64) << 12);
-        assert_eq!((appended.len() as u64, stream::intact_bytes(&appended[..])), (bytes, bytes));
+        assert_streamed(disk, "/appended", (10 + index as u64) << 12);
         let records = disk.read("/records").unwrap();
         assert_eq!(records.len(), 32 * holdfast_workload::records::RECORD_SIZE);
         assert!(holdfast_workload::records::torn(&records) <= 1);
@@ -91,7 +91,7 @@ fn three_rounds_of_linux_crashing_leave_no_memory_behind() {
     disk.assert_consistent();
 }
 
-/// Linux would take an hour to boot so often, so this guest is the tiny one.
+/// Linux would take far longer to boot so often, so this guest is the tiny one.
 #[test]
 #[ignore = "slow: 200 rounds"]
 fn two_hundred_rounds_of_crash_and_recovery_leave_no_memory_behind() {

@@ -91,6 +91,13 @@ pub enum Loader {
     Multiboot1,
 }
 
+impl Loader {
+    /// Without GRUB, Bochs can load only a Multiboot kernel.
+    pub(crate) fn uses_grub(self, platform: &Platform, is_multiboot: bool) -> bool {
+        self != Self::Direct || (platform.is_bochs() && !is_multiboot)
+    }
+}
+
 /// A Multiboot module.
 #[derive(Clone, Debug)]
 pub struct Module {
@@ -137,8 +144,8 @@ pub struct Machine<'a> {
 impl Machine<'_> {
     fn boots_from_iso(&self) -> bool {
         match self.boot {
-            Boot::Multiboot { .. } => self.loader != Loader::Direct,
-            Boot::Linux { .. } => self.loader != Loader::Direct || self.platform.is_bochs(),
+            Boot::Multiboot { .. } => self.loader.uses_grub(self.platform, true),
+            Boot::Linux { .. } => self.loader.uses_grub(self.platform, false),
             Boot::Iso(_) => true,
             Boot::FirstDisk => false,
         }
