@@ -83,7 +83,7 @@ fn check(config: &Config) {
     let channels = config.channels.iter().map(|channel| &channel.path);
     let mut paths = disks.chain(channels).chain(&config.ramdisk).chain([&config.kernel]);
     assert!(paths.all(|path| path.is_absolute()), "{config:?}");
-    // This is how a config reaches its device model.
+    // This is how a config reaches its supervisor.
     let json = serde_json::to_string(config).unwrap();
     assert_eq!(&serde_json::from_str::<Config>(&json).unwrap(), config);
 }

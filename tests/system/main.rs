@@ -17,6 +17,7 @@ mod package;
 mod parked_cpus;
 mod programs;
 mod recovery;
+mod sandbox;
 mod stress_ng;
 mod tiny;
 mod try_contract;

@@ -16,7 +16,7 @@ use holdfast_driver::{Hypervisor, Window};
 const USAGE: &str = "usage: holdfast-probe copies | abandon-rounds DOMAIN DISK | ask SOCKET LINE
   | recovery SEED STRIDE [SCENARIO...] | write-back FILE | shift DIRECTORY | write-pinned FILE MIB
   | read-direct FILE DISK | read-direct-beside-streams DIRECTORY DISK MIB
-  | store-late DIRECTORY | zero-and-write FILE";
+  | store-late DIRECTORY | zero-and-write FILE | rogue-models";
 
 fn main() {
     let arguments: Vec<String> = std::env::args().skip(1).collect();
@@ -27,6 +27,7 @@ fn main() {
         ["recovery", seed, stride, ref scenarios @ ..] => {
             recovery::run(seed.parse().unwrap(), stride.parse().unwrap(), scenarios);
         }
+        ["rogue-models"] => recovery::run_rogue_models(),
         ["write-back", file] => page_cache::start_write_back(file),
         ["shift", directory] => page_cache::shift(directory),
         ["write-pinned", file, size] => page_cache::write_pinned(file, size.parse().unwrap()),

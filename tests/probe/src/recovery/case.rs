@@ -72,11 +72,15 @@ pub fn layout(host: &mut Host) -> [Range<u64>; 4] {
 
 /// Starts the tiny guest as one that obeys its serial port.
 pub fn puppet(host: &Host, disk: &str, memory_mb: u64) -> Guest {
+    named_puppet(host, "tiny", disk, &format!("memory = {memory_mb}"))
+}
+
+pub fn named_puppet(host: &Host, name: &'static str, disk: &str, settings: &str) -> Guest {
     let settings = format!(
         "kernel = '/files/tiny'\nramdisk = '/etc/group'\ncmdline = 'puppet'
-        memory = {memory_mb}\njournal_memory = 16"
+        journal_memory = 16\n{settings}"
     );
-    Guest::create(host, "tiny", &[disk], &settings)
+    Guest::create(host, name, &[disk], &settings)
 }
 
 /// Gives a puppet an order, and returns whether that succeeded.
@@ -100,10 +104,15 @@ pub struct Case {
 
 impl Case {
     pub fn start(host: &Host, path: &str, medium: &str) -> Self {
+        Self::with_settings(host, path, medium, "")
+    }
+
+    /// `settings` are further lines of the guest's config.
+    pub fn with_settings(host: &Host, path: &str, medium: &str, settings: &str) -> Self {
         let mut case = Self {
             onlooker: Some(File::open(path).unwrap()),
             expected: Content::of(medium, libc::O_DIRECT).tags,
-            guest: puppet(host, path, 28),
+            guest: named_puppet(host, "tiny", path, &format!("memory = 28\n{settings}")),
             path: path.into(),
             medium: medium.into(),
             committed: Vec::new(),

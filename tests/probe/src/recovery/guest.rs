@@ -15,7 +15,7 @@ pub struct Guest {
     pub name: &'static str,
     pub device_model: Process,
     pub supervisor: Process,
-    domain: u32,
+    pub domain: u32,
     console: BufReader<UnixStream>,
 }
 

@@ -10,6 +10,7 @@ mod late_writes;
 mod linux;
 mod lost_writes;
 mod operator;
+mod sandbox;
 mod storage;
 mod tracer;
 
@@ -37,6 +38,18 @@ pub struct Host {
 }
 
 impl Host {
+    fn new(seed: u64, stride: u64) -> Self {
+        Self {
+            hypervisor: Hypervisor::open().unwrap(),
+            volume: Volume::on_disk(0),
+            images: Volume::on_disk(1),
+            stride,
+            random: Rng::with_seed(seed),
+            last_tag: 0,
+            counts: BTreeMap::new(),
+        }
+    }
+
     fn pick(&mut self, range: Range<u64>) -> u64 {
         self.random.u64(range)
     }
@@ -71,20 +84,21 @@ const SCENARIOS: &[Scenario] = &[
     ("linux", linux::one_of_each_kind),
 ];
 
+/// Has device models misbehave. `holdfast` must be the build of `tests/rogue-model`.
+pub fn run_rogue_models() {
+    let mut host = Host::new(0, 1);
+    let free = host.free_frames();
+    sandbox::try_each_act(&mut host);
+    assert_eq!(host.free_frames(), free, "the hypervisor has lost frames");
+    host.counts.iter().for_each(|(what, count)| println!("{count} {what}"));
+}
+
 /// Runs the scenarios with these names, or all.
 pub fn run(seed: u64, stride: u64, names: &[&str]) {
     for name in names {
         assert!(SCENARIOS.iter().any(|it| it.0 == *name), "there is no scenario {name}");
     }
-    let mut host = Host {
-        hypervisor: Hypervisor::open().unwrap(),
-        volume: Volume::on_disk(0),
-        images: Volume::on_disk(1),
-        stride,
-        random: Rng::with_seed(seed),
-        last_tag: 0,
-        counts: BTreeMap::new(),
-    };
+    let mut host = Host::new(seed, stride);
     shell(&format!("mount -t ext4 {} {}", host.images.path, storage::IMAGES));
     let free = host.free_frames();
     for (index, (name, scenario)) in (0..).zip(SCENARIOS) {
