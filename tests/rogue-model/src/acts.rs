@@ -7,7 +7,8 @@ use std::os::unix::fs::FileExt;
 use std::os::unix::net::{UnixDatagram, UnixStream};
 use std::os::unix::process::CommandExt;
 use std::process::{self, Command};
-use std::ptr;
+use std::time::Duration;
+use std::{ptr, thread};
 
 use guest_abi::control::{Create, STOP_DESTROYED};
 use guest_abi::journal::{CLEANUP_DISCARD, CLEANUP_HAND_OVER};
@@ -99,7 +100,7 @@ impl Loot {
 
             "send-junk" => raw_channel.write_all(b"\xff{")?,
             "send-too-much" => raw_channel.write_all(&[b' '; 64 << 10])?,
-            "start-twice" => supervisor().send_up(&Message::Started(Err("no".into())))?,
+            "send-a-second-start" => supervisor().send_up(&Message::Started(Err("no".into())))?,
             "leave" => process::exit(0),
             "claim-all-is-home" => {
                 supervisor().send_up(&Message::Stopped { rip: None })?;
@@ -109,6 +110,10 @@ impl Loot {
             }
             "say-nothing" => stop_this_process(),
             _ => panic!("there is no act {name}"),
+        }
+        // The supervisor's answer to junk is a signal, which may take a moment.
+        if name.starts_with("send-") {
+            thread::sleep(Duration::from_secs(60));
         }
         Ok(())
     }

@@ -60,14 +60,14 @@ impl Guest {
 
     /// A supervisor ends with a device model that is killed.
     pub fn await_end_of_processes(&self) {
-        [self.device_model, self.supervisor].map(Process::await_end);
+        [self.device_model, self.supervisor].into_iter().for_each(Process::await_end);
     }
 
     /// Waits until the guest has ended, and its processes can get no further.
     pub fn await_stop(&self, host: &Host) {
         let state = || host.hypervisor.domain(self.domain).unwrap().map(|info| info.state);
         eventually(|| state().is_none_or(|state| state == STATE_STOPPED));
-        [self.device_model, self.supervisor].map(Process::await_standstill);
+        [self.device_model, self.supervisor].into_iter().for_each(Process::await_standstill);
     }
 
     pub fn exists(&self, host: &Host) -> bool {

@@ -28,9 +28,9 @@ pub fn with_a_living_device_model(host: &mut Host) {
     let last_step = hold_creation_lock();
     case.guest.send("crash");
     case.guest.await_stop(host);
-    [case.guest.device_model, case.guest.supervisor].map(Process::await_sleep);
+    [case.guest.device_model, case.guest.supervisor].into_iter().for_each(Process::await_sleep);
     writer.let_go();
-    [case.guest.device_model, case.guest.supervisor].map(Process::await_sleep);
+    [case.guest.device_model, case.guest.supervisor].into_iter().for_each(Process::await_sleep);
     drop(last_step);
     says("wait tiny", "triple_fault");
     case.onlooker.as_ref().unwrap().sync_data().unwrap();

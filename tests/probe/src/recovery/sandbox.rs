@@ -66,7 +66,7 @@ pub fn try_each_act(host: &mut Host) {
         assert_eq!(status.signal(), Some(libc::SIGSYS), "{act}");
     }
     is_fatal(host, "grow-disk", "tried to write past the end of a file");
-    for act in ["send-junk", "send-too-much", "start-twice"] {
+    for act in ["send-junk", "send-too-much", "send-a-second-start"] {
         is_fatal(host, act, "sent junk");
     }
     is_fatal(host, "leave", "exited before its time");
