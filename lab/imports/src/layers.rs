@@ -95,6 +95,8 @@ mod tests {
 
     #[test]
     fn a_new_folder_needs_a_layer() {
-        assert!(!may_use("dom0/logger", "guest-abi", &[]));
+        let new =
+            Package { folder: "dom0/logger".into(), first_files: vec![], dependencies: vec![] };
+        assert!(faults(&new).concat().contains("is in no layer"));
     }
 }
