@@ -24,11 +24,14 @@ pub struct Job {
 /// The measures of its sandbox.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct Limits {
+    /// The process that it may not outlive.
+    pub supervisor: u32,
     /// Its user and group id.
     pub user: u32,
     pub address_space_bytes: u64,
     /// How far it may write into a file, if that is limited.
     pub file_bytes: Option<u64>,
+    /// Of those that it may write.
     pub largest_disk_bytes: u64,
 }
 

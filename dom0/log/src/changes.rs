@@ -72,8 +72,12 @@ pub fn push_reliance(payload: &mut Vec<u8>, block: u64) {
 }
 
 /// Brings `pages`, which the commits before it have left, up to date with this one. Says whether it
-/// counts on writes that went around the log.
-pub fn apply(mut payload: &[u8], pages: &mut BTreeMap<u64, Page>) -> io::Result<bool> {
+/// counts on writes that went around the log. It is malformed if it makes more than `most_pages`.
+pub fn apply(
+    mut payload: &[u8],
+    pages: &mut BTreeMap<u64, Page>,
+    most_pages: usize,
+) -> io::Result<bool> {
     let mut relies = false;
     fn take<const N: usize>(payload: &mut &[u8]) -> Option<[u8; N]> {
         payload.split_off(..N)?.try_into().ok()
@@ -91,7 +95,7 @@ pub fn apply(mut payload: &[u8], pages: &mut BTreeMap<u64, Page>) -> io::Result<
             let len = usize::from(u16::from_le_bytes(take(payload)?));
             page.get_mut(offset..offset + len)?.copy_from_slice(payload.split_off(..len)?);
         }
-        Some(())
+        (pages.len() <= most_pages).then_some(())
     };
     while !payload.is_empty() {
         apply_one(&mut payload).ok_or_else(|| malformed("a commit in the log"))?;
@@ -133,9 +137,9 @@ mod tests {
             let payload = encode(old.as_ref().filter(|_| random.u32(..8) > 0), &new);
             assert!(payload.len() <= LARGEST_CHANGE);
             if let Some((_, cut)) = payload.split_last() {
-                assert!(apply(cut, &mut pages.clone()).is_err());
+                assert!(apply(cut, &mut pages.clone(), 1).is_err());
             }
-            apply(&payload, &mut pages).unwrap();
+            apply(&payload, &mut pages, 1).unwrap();
             assert!(*pages[&7] == new);
             old = Some(Arc::new(new));
         }

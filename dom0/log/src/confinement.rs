@@ -32,7 +32,8 @@ pub fn is_trespass(error: &io::Error) -> bool {
 
 impl Confinement {
     pub(crate) fn covers(&self, label: &Label) -> bool {
-        self.disks.contains(&label.path)
+        // Paths count as equal in spite of extra slashes, of which a label could have megabytes.
+        self.disks.iter().any(|disk| disk.as_os_str() == label.path.as_os_str())
     }
 
     /// Whether the record is one for its own disks, as far as the record itself tells.

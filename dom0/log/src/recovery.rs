@@ -11,10 +11,15 @@ use std::time::{Duration, Instant};
 use crate::home::Home;
 use crate::mark::{self, Mark};
 use crate::record::{self, Kind};
-use crate::{BLOCK, FileSystem, Label, Log, Medium, Page, Stream, changes, malformed, superblock};
+use crate::{
+    BLOCK, FileSystem, Label, Log, Medium, Page, Stream, changes, malformed, partitions, superblock,
+};
 
 /// How long the log's server may take to finish with a writer that has died.
 const DETACH_TIME: Duration = Duration::from_secs(30);
+/// A writer checkpoints before its stream has more than 16,384 blocks. Each takes a page of memory
+/// to replay, and as little as ten bytes of the log.
+const MOST_BLOCKS: usize = 20_000;
 
 /// Why a disk was not recovered.
 #[derive(Debug, thiserror::Error)]
@@ -86,7 +91,7 @@ impl Label {
 
     /// The superblock that `disk` has where this label's would be, if it is large enough.
     fn superblock_on(&self, disk: &dyn Medium) -> io::Result<Option<Vec<u8>>> {
-        if disk.size()?.saturating_sub(self.offset) / (BLOCK as u64) < self.blocks {
+        if disk.size()?.saturating_sub(self.offset) / (BLOCK as u64) < self.blocks.max(1) {
             return Ok(None);
         }
         let mut found = vec![0; superblock::SIZE];
@@ -116,9 +121,10 @@ impl Stream {
 impl Replay {
     fn read(log: &mut dyn Log, stream: Stream) -> io::Result<Self> {
         let (mut pages, mut superblocks) = (BTreeMap::new(), vec![stream.label.superblock.clone()]);
+        let most_blocks = if mark::is_untrusted(stream.id) { MOST_BLOCKS } else { usize::MAX };
         let mut prepared = 0;
         for number in stream.commits.clone() {
-            if changes::apply(&log.read(stream.id, number)?, &mut pages)? {
+            if changes::apply(&log.read(stream.id, number)?, &mut pages, most_blocks)? {
                 prepared = number + 1;
             }
             let newest = pages.get(&0).map(|it| superblock::within(it));
@@ -257,28 +263,18 @@ pub fn find(
     disk: &dyn Medium,
     peek: impl Fn(&Path) -> Option<Box<dyn Medium>>,
 ) -> Result<Findings, Error> {
-    search(log, path, disk, peek, false)
-}
-
-/// As [`find`], for a disk that the operator has said is the right one, whatever its path was.
-pub fn find_named(log: &mut dyn Log, path: &Path, disk: &dyn Medium) -> Result<Findings, Error> {
-    search(log, path, disk, |_| None, true)
-}
-
-fn search(
-    log: &mut dyn Log,
-    path: &Path,
-    disk: &dyn Medium,
-    peek: impl Fn(&Path) -> Option<Box<dyn Medium>>,
-    is_named: bool,
-) -> Result<Findings, Error> {
     let (mut fitting, mut moot, mut misfits) = (Vec::new(), Vec::new(), Vec::new());
     for stream in orphans(log, path, disk)? {
         let (label, is_here) = (stream.label.clone(), stream.label.path == path);
         let has_mark = stream.mark_on(disk)?.is_some();
-        let is_credible = is_here || has_mark || is_named || !mark::is_untrusted(stream.id);
-        if !is_credible || !stream.may_be_for(disk)? {
+        if !stream.may_be_for(disk)? {
             misfits.push((label.offset, is_here, Error::AnotherDisk(label.place())));
+            continue;
+        }
+        // Anywhere else, what looks like a mark may be the content of a file.
+        let is_vouched_for = has_mark && partitions::starts(disk)?.contains(&label.offset);
+        if !is_here && !is_vouched_for && mark::is_untrusted(stream.id) {
+            misfits.push((label.offset, false, Error::ChangedSince(label.place())));
             continue;
         }
         let replay = Replay::read(log, stream)?;

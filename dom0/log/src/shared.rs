@@ -24,10 +24,16 @@ pub struct SharedLog {
     largest_group: usize,
 }
 
+/// A record that is yet to be written.
+struct Waiting {
+    ticket: u64,
+    record: Vec<u8>,
+    writer: Option<Arc<Confinement>>,
+}
+
 #[derive(Default)]
 struct Queue {
-    /// Each record has a ticket.
-    waiting: VecDeque<(u64, Vec<u8>)>,
+    waiting: VecDeque<Waiting>,
     outcomes: HashMap<u64, Result<Receipt, String>>,
     last_ticket: u64,
     is_writing: bool,
@@ -59,11 +65,11 @@ impl SharedLog {
         lock(&self.store).rest()
     }
 
-    fn append(&self, record: Vec<u8>) -> io::Result<Receipt> {
+    fn append(&self, record: Vec<u8>, writer: Option<Arc<Confinement>>) -> io::Result<Receipt> {
         let mut queue = lock(&self.queue);
         queue.last_ticket += 1;
         let ticket = queue.last_ticket;
-        queue.waiting.push_back((ticket, record));
+        queue.waiting.push_back(Waiting { ticket, record, writer });
         loop {
             if let Some(outcome) = queue.outcomes.remove(&ticket) {
                 let is_crowded = queue.is_crowded;
@@ -75,7 +81,7 @@ impl SharedLog {
             }
             // Each record is judged by what is in the log, so a group has one of a stream at most.
             let (mut bytes, mut streams) = (0, HashSet::new());
-            let fitting = queue.waiting.iter().take_while(|(_, record)| {
+            let fitting = queue.waiting.iter().take_while(|Waiting { record, .. }| {
                 bytes += record.len();
                 let stream = Record::parse(record).map(|record| record.stream).ok();
                 bytes <= self.largest_group && streams.insert(stream)
@@ -93,11 +99,12 @@ impl SharedLog {
         }
     }
 
-    fn write(&self, group: &[(u64, Vec<u8>)]) -> (HashMap<u64, Result<Receipt, String>>, bool) {
+    fn write(&self, group: &[Waiting]) -> (HashMap<u64, Result<Receipt, String>>, bool) {
         let mut store = lock(&self.store);
         let (mut outcomes, mut taken, mut bytes) = (HashMap::new(), Vec::new(), 0);
-        for (ticket, record) in group {
-            let outcome = match Record::parse(record).and_then(|it| store.admit(it, bytes)) {
+        for Waiting { ticket, record, writer } in group {
+            let admit = |record| store.admit(record, bytes, writer.as_deref());
+            let outcome = match Record::parse(record).and_then(admit) {
                 Ok(Admission::Take) => {
                     taken.push((*ticket, &record[..]));
                     bytes += record.len();
@@ -127,7 +134,7 @@ impl SharedLog {
 pub struct Session {
     log: Arc<SharedLog>,
     stream: Option<u64>,
-    confinement: Option<Confinement>,
+    confinement: Option<Arc<Confinement>>,
 }
 
 impl Session {
@@ -144,7 +151,7 @@ impl Session {
         *connections += 1;
         drop(queue);
         self.attach(None);
-        self.confinement = Some(confinement);
+        self.confinement = Some(Arc::new(confinement));
         Ok(())
     }
 
@@ -163,7 +170,7 @@ impl Session {
             self.stream != Some(stream)
                 && lock(&self.log.store).label(stream).is_some_and(|it| !confinement.covers(it))
         };
-        if self.confinement.as_ref().is_some_and(is_foreign) { Err(trespass()) } else { Ok(()) }
+        if self.confinement.as_deref().is_some_and(is_foreign) { Err(trespass()) } else { Ok(()) }
     }
 
     fn attach(&mut self, stream: Option<u64>) {
@@ -198,7 +205,7 @@ impl Session {
         if record.kind != Kind::End {
             self.attach(Some(record.stream));
         }
-        self.log.append(bytes)
+        self.log.append(bytes, self.confinement.clone())
     }
 }
 
@@ -232,7 +239,7 @@ impl Log for Session {
     fn read(&mut self, stream: u64, number: u64) -> io::Result<Vec<u8>> {
         let store = lock(&self.log.store);
         let is_own = |own: &Confinement| store.label(stream).is_some_and(|it| own.covers(it));
-        if !self.confinement.as_ref().is_none_or(is_own) {
+        if !self.confinement.as_deref().is_none_or(is_own) {
             return Err(trespass());
         }
         store.read(stream, number)
@@ -258,7 +265,7 @@ mod tests {
         let file = tempfile::tempfile().unwrap();
         file.set_len(SMALLEST_LOG).unwrap();
         let log = SharedLog::open(Box::new(file.try_clone().unwrap())).unwrap();
-        log.append(label(9)).unwrap();
+        log.append(label(9), None).unwrap();
         (log, file)
     }
 
@@ -268,7 +275,8 @@ mod tests {
         thread::scope(|scope| {
             let appends = records.map(|record| {
                 let ahead = lock(&log.queue).waiting.len();
-                let append = scope.spawn(move || log.append(record).is_ok_and(|it| it.is_taken));
+                let append =
+                    scope.spawn(move || log.append(record, None).is_ok_and(|it| it.is_taken));
                 while lock(&log.queue).waiting.len() == ahead {
                     thread::yield_now();
                 }

@@ -9,9 +9,13 @@ use std::io;
 
 use xxhash_rust::xxh64::xxh64;
 
+use crate::confinement::Confinement;
 use crate::record::{Kind, RECORD_HEADER, Record};
 use crate::ring::{GROUP_HEADER, OpenError, Ring, span};
 use crate::{Label, Medium, Stream};
+
+/// The most streams of one confined guest: twice as many as it can have journals.
+const MOST_STREAMS: usize = 32;
 
 /// Where a record is.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -30,6 +34,8 @@ struct Needed {
     label: Option<(Label, Place)>,
     first: u64,
     commits: BTreeMap<u64, Place>,
+    /// The size of those records.
+    bytes: u64,
 }
 
 impl Needed {
@@ -77,8 +83,12 @@ impl Index {
                 needed.first = record.number;
             }
         }
-        self.bytes += place.len as u64;
-        self.bytes -= dropped.iter().map(|it| it.len as u64).sum::<u64>();
+        let (added, dropped) =
+            (place.len as u64, dropped.iter().map(|it| it.len as u64).sum::<u64>());
+        self.bytes = self.bytes + added - dropped;
+        if let Some(needed) = self.streams.get_mut(&record.stream) {
+            needed.bytes = needed.bytes + added - dropped;
+        }
         Ok(())
     }
 
@@ -139,11 +149,26 @@ impl Store {
         self.ring.written
     }
 
+    /// Whether a guest's own streams leave it room for this record. With 15/32 of the ring at most,
+    /// one that never checkpoints leaves the others more than the largest record.
+    fn is_within_share(&self, guest: &Confinement, record: Record, ahead: usize) -> bool {
+        let is_own = |it: &&Needed| it.label.as_ref().is_some_and(|(label, _)| guest.covers(label));
+        let own = self.index.streams.values().filter(is_own);
+        let (streams, bytes) = own.fold((0, 0), |(count, sum), it| (count + 1, sum + it.bytes));
+        (record.kind != Kind::Label || streams < MOST_STREAMS)
+            && bytes + (ahead + record.bytes.len()) as u64 <= self.ring.capacity() / 32 * 15
+    }
+
     /// Judges a record that would follow `ahead` bytes of others in the next group.
     ///
     /// Needed records get 5/8 of the ring. With a new group and one that is written again, that
     /// leaves an eighth for padding, so room can always be made.
-    pub fn admit(&self, record: Record, ahead: usize) -> io::Result<Admission> {
+    pub fn admit(
+        &self,
+        record: Record,
+        ahead: usize,
+        guest: Option<&Confinement>,
+    ) -> io::Result<Admission> {
         let fits =
             self.index.bytes + (ahead + record.bytes.len()) as u64 <= self.ring.capacity() / 8 * 5;
         if record.kind == Kind::Label {
@@ -159,7 +184,7 @@ impl Store {
             (Kind::Label, Some(next)) if record.number <= next => Admission::Take,
             (Kind::Commit, Some(next)) if record.number < next => Admission::Repeated,
             (Kind::Commit, Some(_)) | (Kind::Label, None) if record.number == next.unwrap_or(0) => {
-                if fits {
+                if fits && guest.is_none_or(|it| self.is_within_share(it, record, ahead)) {
                     Admission::Take
                 } else {
                     Admission::Full

@@ -130,7 +130,7 @@ fn judge_network() -> Result<String> {
 fn check_boot(config: &Config) -> Result<()> {
     let mut files = Descriptors::default();
     let boot = device_model::boot(config, admission::open_images(config)?, &mut files);
-    let job = Job { limits: device_model::limits(config, 0, 0)?, boot, guest: None };
+    let job = Job { limits: device_model::limits(config, 0, &[])?, boot, guest: None };
     DeviceModel::spawn(drop)?.start(&job, files)
 }
 

@@ -71,7 +71,9 @@ pub(crate) fn doom(hypervisor: &Hypervisor, key: Option<&str>) -> Result<Vec<Gue
 pub fn recover(key: Option<&str>, discard: bool, operator: &dyn Operator) -> Result<()> {
     let hypervisor = open_hypervisor()?;
     let journals = if discard { Journals::Discard } else { Journals::Replay };
-    let guests = Guest::select(&hypervisor, key)?;
+    let mut guests = Guest::select(&hypervisor, key)?;
+    // Those that run come last, since a device model can be slow to answer.
+    guests.sort_by_cached_key(|guest| guest.is_owned().unwrap_or(false));
     operator.last_failure(
         guests.iter().map(|guest| recover_one(&hypervisor, guest, journals, operator)),
     )

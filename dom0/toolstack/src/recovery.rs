@@ -62,6 +62,8 @@ impl<'a> Recovery<'a> {
 
     fn replay(&mut self) -> Result<()> {
         let start = Instant::now();
+        // The file may have been rotated while the guest ran.
+        self.log = EventLog::open(&self.owner.record.report.name);
         for socket in ["control", "console"] {
             let _ = fs::remove_file(run_path(&self.owner.record.report.name, socket));
         }

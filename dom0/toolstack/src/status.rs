@@ -34,6 +34,7 @@ pub struct GuestRow {
     pub cpu_seconds: f64,
     pub journals: u32,
     pub device_model_pid: Option<u32>,
+    pub supervisor_pid: Option<u32>,
     pub restarts: u32,
     #[serde(skip)]
     pub counters: Counters,
@@ -69,6 +70,7 @@ pub fn guest_rows(hypervisor: &Hypervisor, key: Option<&str>) -> Result<Vec<Gues
             cpu_seconds: info.cpu_ns as f64 / 1e9,
             journals: info.journals,
             device_model_pid: Some(record.device_model_pid).filter(|&pid| is_served && pid != 0),
+            supervisor_pid: record.supervisor_pid.filter(|_| is_served),
             restarts: record.history.restarts,
             counters: info.counters,
         });

@@ -1,5 +1,7 @@
 //! What each guest has used so far, for `top` and `metrics`.
 
+use std::thread;
+
 use anyhow::Result;
 pub use holdfast_device_model::protocol::Traffic;
 use holdfast_driver::Hypervisor;
@@ -47,5 +49,11 @@ pub fn measure(hypervisor: &Hypervisor) -> Result<Vec<Usage>> {
             guest,
         })
     };
-    status::guest_rows(hypervisor, None)?.into_iter().map(measure).collect()
+    let guests = status::guest_rows(hypervisor, None)?;
+    // A device model that does not answer must not make the others late too.
+    thread::scope(|scope| {
+        let threads: Vec<_> =
+            guests.into_iter().map(|it| scope.spawn(move || measure(it))).collect();
+        threads.into_iter().map(|it| it.join().expect("measuring does not panic")).collect()
+    })
 }

@@ -31,11 +31,6 @@ pub fn supervisor() -> Channel {
     io::stdin().as_fd().try_clone_to_owned().unwrap().into()
 }
 
-pub fn stop_this_process() {
-    // SAFETY: This touches no memory.
-    unsafe { libc::raise(libc::SIGSTOP) };
-}
-
 /// Makes a system call none of whose arguments is a pointer that it writes through.
 fn call(number: libc::c_long, [a, b, c, d, e]: [i64; 5]) -> io::Result<()> {
     // SAFETY: At most it maps new memory, at an address that the kernel picks.
@@ -63,6 +58,10 @@ impl Loot {
             "signal" => call(libc::SYS_kill, [other.into(), libc::SIGKILL.into(), 0, 0, 0])?,
             "signal-thread" => {
                 call(libc::SYS_tgkill, [other.into(), other.into(), libc::SIGKILL.into(), 0, 0])?;
+            }
+            "pass-for-killed" => {
+                let own = process::id().into();
+                call(libc::SYS_tgkill, [own, own, libc::SIGKILL.into(), 0, 0])?;
             }
             "open-socket" => drop(UnixDatagram::unbound()?),
             "grow-disk" => self.disk.as_ref().unwrap().write_all_at(&[1], 1 << 30)?,
@@ -101,6 +100,11 @@ impl Loot {
             "send-junk" => raw_channel.write_all(b"\xff{")?,
             "send-too-much" => raw_channel.write_all(&[b' '; 64 << 10])?,
             "send-a-second-start" => supervisor().send_up(&Message::Started(Err("no".into())))?,
+            "flood-the-log" => {
+                let line = Message::Warning("x".repeat(8000));
+                (0..1200).try_for_each(|_| supervisor().send_up(&line))?;
+                process::exit(0);
+            }
             "leave" => process::exit(0),
             "claim-all-is-home" => {
                 supervisor().send_up(&Message::Stopped { rip: None })?;
@@ -108,7 +112,6 @@ impl Loot {
                 supervisor().send_up(&Message::Finished(summary))?;
                 process::exit(0);
             }
-            "say-nothing" => stop_this_process(),
             _ => panic!("there is no act {name}"),
         }
         // The supervisor's answer to junk is a signal, which may take a moment.

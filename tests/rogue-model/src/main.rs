@@ -11,6 +11,7 @@ use std::io::{BufRead, BufReader, Write};
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::process::ExitCode;
+use std::time::Duration;
 use std::{env, thread};
 
 use holdfast_device_model::Confined;
@@ -44,7 +45,7 @@ fn main() -> ExitCode {
 fn device_model() {
     let mut confined = Confined::enter().unwrap();
     if confined.job.boot.cmdline == "say nothing" {
-        acts::stop_this_process();
+        thread::sleep(Duration::MAX);
     }
     let files = &mut confined.descriptors;
     if let Some(guest) = confined.job.guest.as_mut().filter(|guest| !guest.channels.is_empty()) {

@@ -25,7 +25,6 @@ pub fn close_inherited_descriptors() -> io::Result<()> {
 
 /// The process must have only one thread, since most of this acts on the calling one.
 pub fn enter(job: &Job) -> Result<()> {
-    let supervisor = process::getppid();
     thread::set_name(c"device model")?;
     privileges::limit_resources(&job.limits).context("cannot limit its resources")?;
     // `holdfast check` also runs for ordinary users and in containers. The filter is then the wall.
@@ -38,7 +37,10 @@ pub fn enter(job: &Job) -> Result<()> {
     // A change of user resets both of these.
     process::set_dumpable_behavior(DumpableBehavior::NotDumpable)?;
     process::set_parent_process_death_signal(Some(Signal::KILL))?;
-    anyhow::ensure!(process::getppid() == supervisor, "its supervisor has died");
+    anyhow::ensure!(
+        std::os::unix::process::parent_id() == job.limits.supervisor,
+        "its supervisor has died"
+    );
 
     thread::set_no_new_privs(true)?;
     system_calls::restrict(&job.limits).context("cannot install its seccomp filter")

@@ -22,7 +22,6 @@ const UNCONDITIONAL: &[c_long] = &[
     SYS_writev,
     SYS_pwrite64,
     SYS_pwritev,
-    SYS_pwritev2,
     SYS_recvfrom,
     SYS_recvmsg,
     SYS_lseek,
@@ -124,7 +123,7 @@ fn conditional(limits: &Limits) -> Result<BTreeMap<c_long, Vec<SeccompRule>>> {
         (SYS_clone, all([flags(0, thread | namespaces, thread)?])?),
         (SYS_prctl, one_of(0, [PR_SET_NAME])?),
         // For `abort`.
-        (SYS_tgkill, one_of(0, [std::process::id().cast_signed()])?),
+        (SYS_tgkill, all([int(0, Eq, std::process::id().cast_signed())?, int(2, Eq, SIGABRT)?])?),
         // dom0's driver ends a trespasser with SIGSYS, so that must have no handler.
         (SYS_rt_sigaction, all([int(0, Ne, SIGSYS)?])?),
     ]))

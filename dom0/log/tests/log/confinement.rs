@@ -43,7 +43,11 @@ fn record(stream: u64, number: u64, kind: u32, payload: &[u8]) -> Vec<u8> {
 }
 
 fn label(path: &str, superblock: &[u8]) -> Vec<u8> {
-    [[0, BLOCKS, 1].map(u64::to_le_bytes).as_flattened(), superblock, path.as_bytes()].concat()
+    label_at(0, BLOCKS, path, superblock)
+}
+
+fn label_at(offset: u64, blocks: u64, path: &str, superblock: &[u8]) -> Vec<u8> {
+    [[offset, blocks, 1].map(u64::to_le_bytes).as_flattened(), superblock, path.as_bytes()].concat()
 }
 
 #[test]
@@ -60,6 +64,7 @@ fn each_request_for_another_guests_stream_is_refused_and_reported() {
         record(id, next, COMMIT, &[]),
         record(id, next, LABEL, &labelled("1")),
         record(NEW_STREAM, 0, LABEL, &labelled("2")),
+        record(NEW_STREAM, 0, LABEL, &labelled("1//")),
         // Recovery would take this id for that of a trusted writer.
         record(77, 0, LABEL, &labelled("1")),
     ];
@@ -111,6 +116,62 @@ fn a_label_with_another_disks_superblock_brings_nothing_onto_that_disk() {
         assert_eq!(host.recover(2), [0; 0]);
         assert!(block_of(&host.image(2), 0) == before);
     }
+}
+
+#[test]
+fn a_mark_inside_another_disks_file_vouches_for_nothing() {
+    let host = Host::new(2);
+    host.mount(1, settings()).fsync([5], 7, Hint::None);
+    let own = host.log.session().survey().unwrap().streams.remove(0);
+    let mut images = host.recording.images();
+    let marked = block_of(&images[1], 0);
+    images[2].write(100 * 4096, &marked);
+    images[1] = new_disk(9);
+
+    let host = Host::start(images);
+    let moved = label_at(100 * 4096, 50, "1", &own.label.superblock);
+    assert!(
+        session(&host).append(&record(own.id, own.commits.start, LABEL, &moved)).unwrap().is_taken
+    );
+    assert_eq!(host.recover(2), [0; 0]);
+}
+
+#[test]
+fn a_label_past_the_end_of_every_disk_holds_up_no_other_disk() {
+    let host = Host::new(2);
+    let absurd = label_at(1 << 60, 0, "1", &[0; 1024]);
+    assert!(session(&host).append(&record(NEW_STREAM, 0, LABEL, &absurd)).unwrap().is_taken);
+    assert_eq!(host.recover(2), [0; 0]);
+}
+
+#[test]
+fn a_small_commit_cannot_make_recovery_take_gigabytes() {
+    let mut images = Host::new(1).recording.images();
+    images[1].size = 1 << 40;
+    let superblock = block_of(&images[1], 0)[1024..2048].to_vec();
+    let (host, stream) = (Host::start(images), u64::from(u32::from_le_bytes(*b"bare")) << 32);
+    let zeros = |block: u64| [&block.to_le_bytes()[..], &[0, 0x80]].concat();
+    let commit: Vec<_> = (1..30_000).flat_map(zeros).collect();
+    let mut log = session(&host);
+    log.append(&record(stream, 0, LABEL, &label_at(0, 1 << 20, "1", &superblock))).unwrap();
+    log.append(&record(stream, 0, COMMIT, &commit)).unwrap();
+    drop(log);
+    assert!(host.recover_at(1, "1").unwrap_err().to_string().contains("malformed"));
+}
+
+#[test]
+fn a_guest_that_never_checkpoints_leaves_room_for_anothers_largest_commit() {
+    let (host, own) = (Host::new(2), label("1", &[0; 1024]));
+    let mut log = session(&host);
+    let mut takes = |record: Vec<u8>| log.append(&record).unwrap().is_taken;
+    let streams = (0..100).filter(|&it| takes(record(NEW_STREAM + it, 0, LABEL, &own))).count();
+    assert_eq!(streams, 32);
+    assert!(!(0..1000).all(|number| takes(record(NEW_STREAM, number, COMMIT, &[0; 1 << 17]))));
+
+    let mut other = host.log.session();
+    assert!(other.append(&record(7, 0, LABEL, &label("2", &[0; 1024]))).unwrap().is_taken);
+    let largest = vec![0; other.survey().unwrap().largest_commit as usize * 4110];
+    assert!(other.append(&record(7, 0, COMMIT, &largest)).unwrap().is_taken);
 }
 
 #[test]

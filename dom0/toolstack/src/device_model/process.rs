@@ -9,9 +9,10 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use holdfast_config::Config;
+use holdfast_config::{Config, Connection};
 use holdfast_device_model::protocol::{Boot, Job, Limits, Question, Summary};
 use holdfast_device_model::{Channel, Confined, Descriptors};
+use holdfast_storage::size_of;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
 use rustix::process::{self, Pid, PidfdFlags, Resource, Rlimit, Signal, WaitId, WaitIdOptions};
@@ -35,9 +36,9 @@ pub fn run() -> Result<()> {
     Confined::enter()?.work()
 }
 
-/// The limits for a guest of this config, whose largest disk has this size. Domain 0 stands for a
-/// guest that is only being checked.
-pub fn limits(config: &Config, domain: u32, largest_disk_bytes: u64) -> Result<Limits> {
+/// The limits for a guest of this config, whose disks are open. Domain 0, with no disks, stands for
+/// a guest that is only being checked.
+pub fn limits(config: &Config, domain: u32, disks: &[File]) -> Result<Limits> {
     ensure!(
         domain <= LAST_USER - FIRST_USER,
         "there is no user id left for a device model; reboot"
@@ -45,10 +46,19 @@ pub fn limits(config: &Config, domain: u32, largest_disk_bytes: u64) -> Result<L
     let logged = config.disks.iter().filter(|disk| disk.durability.is_some()).count() as u64;
     // Threads' stacks, each disk's requests, and commits and writes that wait for the log.
     let megabytes = 1024 + 32 * config.disks.len() as u64 + logged * (1024 + config.journal_memory);
+    let (mut largest_disk_bytes, mut largest_image_bytes) = (0, 0);
+    for (_, file) in config.disks.iter().zip(disks).filter(|(disk, _)| !disk.read_only) {
+        largest_disk_bytes = largest_disk_bytes.max(size_of(file)?);
+        // This is 0 for a block device, to which the limit on files does not apply.
+        largest_image_bytes = largest_image_bytes.max(file.metadata()?.len());
+    }
+    // Such a file is meant to grow.
+    let has_file_channel = config.channels.iter().any(|it| it.connection != Connection::Socket);
     Ok(Limits {
+        supervisor: std::process::id(),
         user: FIRST_USER + domain,
         address_space_bytes: megabytes << 20,
-        file_bytes: Some(largest_disk_bytes),
+        file_bytes: (!has_file_channel).then_some(largest_image_bytes),
         largest_disk_bytes,
     })
 }

@@ -82,7 +82,7 @@ fn recover_disk(
     let ((claim, file), disk) = (claim_disk(path)?, path.display());
     let refusal = |error| disks::refusal(error, log_path, path);
     let (replays, mut others) = if is_named {
-        let found = recovery::find_named(log, &claim.path, &file).map_err(refusal)?;
+        let found = recovery::find(log, &claim.path, &file, |_| None).map_err(refusal)?;
         (found.replays, found.others)
     } else {
         (disks::replays(log, &claim, &file).map_err(refusal)?, Vec::new())

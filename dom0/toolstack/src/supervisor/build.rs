@@ -62,7 +62,7 @@ pub fn build(hypervisor: &Arc<Hypervisor>, order: Order) -> Result<(Arc<Running>
     let guest =
         equipment.gather(&disks, log.as_mut(), ports, paused, &mut owner.record.warnings)?;
     hypervisor.populate(domain).context("cannot give the guest its memory")?;
-    let (limits, mut files) = (equipment.limits(&disks)?, equipment.files);
+    let (limits, mut files) = (device_model::limits(&config, domain, &disks)?, equipment.files);
     let job =
         Job { limits, boot: device_model::boot(&config, images, &mut files), guest: Some(guest) };
 

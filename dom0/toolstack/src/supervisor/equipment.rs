@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use guest_abi::control::{self as abi, DISK_READ_ONLY, WATCH_SYNC_NEEDS_FLUSH, Watch};
-use holdfast_config::{Config, Connection, Durability, Level};
-use holdfast_device_model::protocol::{Card, Console, Disk, Guest, Limits, Logged};
+use holdfast_config::{Config, Durability, Level};
+use holdfast_device_model::protocol::{Card, Console, Disk, Guest, Logged};
 use holdfast_device_model::{Descriptors, Slot};
 use holdfast_driver::Hypervisor;
 use holdfast_log::{Log, Remote, Settings};
@@ -16,7 +16,7 @@ use holdfast_storage::{open_again, size_of};
 
 use crate::guest::open_hypervisor;
 use crate::room::FRAMES_PER_MB;
-use crate::{device_model, tap};
+use crate::tap;
 
 const OLD_DRIVER: &str = "dom0's driver is older than this command, so the guest's device model can \
                           reach other guests; reboot to load the new one";
@@ -56,17 +56,6 @@ impl<'a> Equipment<'a> {
             (0..config.vcpus).map(|_| self.bound_driver(warnings)).collect::<Result<_>>()?;
         let watchdog = config.watchdog;
         Ok(Guest { domain, hypervisor, vcpus, disks, serial, channels, cards, watchdog, paused })
-    }
-
-    pub fn limits(&self, disks: &[File]) -> Result<Limits> {
-        let largest =
-            disks.iter().try_fold(0, |largest, disk| size_of(disk).map(|it| it.max(largest)))?;
-        let mut limits = device_model::limits(self.config, self.domain, largest)?;
-        // Such a file is meant to grow.
-        if self.config.channels.iter().any(|channel| channel.connection != Connection::Socket) {
-            limits.file_bytes = None;
-        }
-        Ok(limits)
     }
 
     fn bound_driver(&mut self, warnings: &mut Vec<String>) -> Result<Slot> {

@@ -16,7 +16,7 @@ use guest_abi::control::STOP_DESTROYED;
 use super::Host;
 use super::case::{Case, DISK_BLOCKS, named_puppet, tries};
 use super::guest::Guest;
-use super::operator::{PATIENCE, Process, eventually, holdfast, refuses, says};
+use super::operator::{PATIENCE, Process, eventually, holdfast, refuses, says, shell};
 
 const IMAGE: &str = "/tmp/image";
 const LOG: &str = "log = '/dev/lab/2'";
@@ -53,7 +53,7 @@ pub fn try_each_act(host: &mut Host) {
     });
     check_walls(host, &victim);
 
-    for act in ["open-file", "start-program", "fork", "open-socket"] {
+    for act in ["open-file", "start-program", "fork", "open-socket", "pass-for-killed"] {
         is_fatal(host, act, FORBIDDEN);
     }
     for act in ["signal", "signal-thread"] {
@@ -70,6 +70,8 @@ pub fn try_each_act(host: &mut Host) {
         is_fatal(host, act, "sent junk");
     }
     is_fatal(host, "leave", "exited before its time");
+    is_fatal(host, "flood-the-log", "exited before its time");
+    assert!(fs::read_to_string("/var/log/holdfast/tiny.log").unwrap().contains("replayed 25"));
     read_the_victims_records(host);
 
     let (case, channel) = start(host, "");
@@ -77,8 +79,8 @@ pub fn try_each_act(host: &mut Host) {
     says("wait tiny", "destroyed");
     case.assert_recovered(host);
 
-    let (case, mut channel) = start(host, "");
-    writeln!(channel, "say-nothing").unwrap();
+    let (case, _channel) = start(host, "");
+    shell(&format!("kill -STOP {}", case.guest.device_model.0));
     eventually(|| case.guest.device_model.status("State").starts_with('T'));
     // Nobody tells the supervisor of this.
     host.hypervisor.stop(case.guest.domain, STOP_DESTROYED).unwrap();
