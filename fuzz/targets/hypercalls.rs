@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use guest_abi::control::*;
 use guest_abi::journal::*;
+use guest_abi::readout::*;
 use guest_abi::vcpu::{RUN_FAULT, Run, Start};
 use guest_abi::{CALL_CONTROL, CALL_VM_JOURNAL, Error, PAGE_SIZE};
 use holdfast_fuzz::Input;
@@ -25,7 +26,7 @@ holdfast_fuzz::target!(
 );
 
 /// Each must succeed now and then.
-const CALLS: [(&str, (u64, u64)); 21] = [
+const CALLS: [(&str, (u64, u64)); 22] = [
     ("init", (CALL_VM_JOURNAL, LOG_OP_INIT)),
     ("mprotect", (CALL_VM_JOURNAL, LOG_OP_MPROTECT)),
     ("cleanup", (CALL_VM_JOURNAL, LOG_OP_CLEANUP)),
@@ -47,6 +48,7 @@ const CALLS: [(&str, (u64, u64)); 21] = [
     ("domain info", (CALL_CONTROL, CONTROL_DOMAIN_INFO)),
     ("costs", (CALL_CONTROL, CONTROL_COSTS)),
     ("watch disk", (CALL_CONTROL, CONTROL_WATCH_DISK)),
+    ("read journal", (CALL_CONTROL, CONTROL_READ_JOURNAL)),
 ];
 
 /// One large page and some small ones. Zeroing more would be most of the work.
@@ -203,7 +205,7 @@ impl Session<'_, '_> {
         let control = |operation, argument| ((CALL_CONTROL, operation), argument);
         let log_op = |operation, argument| ((CALL_VM_JOURNAL, operation), argument);
         let newest = Target { domain: domain + input.below(4) as u32, reserved: 0 };
-        let (call, mut argument) = match input.below(23) {
+        let (call, mut argument) = match input.below(26) {
             0 => control(CONTROL_ATTACH, spoil(input, Attach { tsc_khz: 1, kick_vector: 32 })),
             1 => control(CONTROL_HOST_INFO, spoil(input, HostInfo::default())),
             2 => control(CONTROL_READ_LOG, spoil(input, LogText::default())),
@@ -249,8 +251,24 @@ impl Session<'_, '_> {
             16 => control(CONTROL_PAUSE, spoil(input, Pause { domain, paused: 0 })),
             17 => control(CONTROL_COSTS, spoil(input, Costs::default())),
             18 => {
-                let watch = Watch { domain, disk: init(fs).disk, flags: 0, largest_commit: 3 };
+                let flags = input.pick(&[0, WATCH_KEEP_CHANGES]);
+                let watch = Watch { domain, disk: init(fs).disk, flags, largest_commit: 3 };
                 control(CONTROL_WATCH_DISK, spoil(input, watch))
+            }
+            19..22 => {
+                let segment = Segment {
+                    guest_address: input.pick(&[0, 0, 1, 7]) * PAGE_SIZE,
+                    dom0_address: DOM0_BUFFER + PAGE_SIZE,
+                    len: 5000,
+                    flags: input.pick(&[READ_CONTENT, READ_BLOCKS, READ_PROTECTS, READ_RELEASES]),
+                    error: 0,
+                };
+                cpu.rig.write_dom0(DOM0_BUFFER, &spoil(input, segment));
+                let asked = Readout { domain, disk: init(fs).disk, fs, ..Readout::default() };
+                let kept = cpu.ask((CALL_CONTROL, CONTROL_READ_JOURNAL), asked);
+                let take = kept.map_or(0, |readout| readout.change.number);
+                let readout = Readout { count: 1, segments: DOM0_BUFFER, take, ..asked };
+                control(CONTROL_READ_JOURNAL, spoil(input, readout))
             }
             _ => {
                 let round = cpu.recover((domain, fs), 0, 0).map_or(0, |round| round.round);

@@ -9,9 +9,10 @@
 #include <linux/types.h>
 
 #define HF_SIGNATURE "HoldfastVMM"
-#define HF_ABI_VERSION 0x4U
+#define HF_ABI_VERSION 0x5U
 #define HF_GUEST_ABI_VERSION 0x1U
 #define HF_LOG_ABI_VERSION 0x4U
+#define HF_READOUT_ABI_VERSION 0x5U
 #define HF_DRIVER_ABI_VERSION 0x2U
 #define HF_PAGE_SIZE 0x1000ULL
 #define HF_CPUID_FIRST_BASE 0x40000000U
@@ -146,6 +147,7 @@ struct hf_recover {
 #define HF_EXIT_WILD_WRITE 0x7U
 #define HF_EXIT_JOURNAL_HELD 0x8U
 #define HF_EXIT_JOURNAL_CHANGED 0x9U
+#define HF_EXIT_CHANGE_KEPT 0xaU
 #define HF_RUN_SET_REGISTERS 0x1U
 #define HF_RUN_FAULT 0x2U
 
@@ -201,6 +203,7 @@ struct hf_run {
 #define HF_CONTROL_PAUSE 0xeULL
 #define HF_CONTROL_COSTS 0xfULL
 #define HF_CONTROL_WATCH_DISK 0x10ULL
+#define HF_CONTROL_READ_JOURNAL 0x11ULL
 #define HF_MAX_DOMAINS 0x80U
 #define HF_MAX_DISKS 0x18U
 #define HF_NAME_SIZE 0x40U
@@ -214,6 +217,7 @@ struct hf_run {
 #define HF_DOMAIN_PAUSED 0x20000U
 #define HF_DISK_READ_ONLY 0x1U
 #define HF_WATCH_SYNC_NEEDS_FLUSH 0x1U
+#define HF_WATCH_KEEP_CHANGES 0x100U
 #define HF_SEGMENT_TO_GUEST 0x1U
 #define HF_STATE_BUILDING 0x1U
 #define HF_STATE_RUNNING 0x2U
@@ -332,6 +336,35 @@ struct hf_domain_info {
 	__u64 cpu_ns;
 	struct hf_counters counters;
 	struct hf_wild_write wild_writes[16];
+};
+
+#define HF_READ_CONTENT 0x0U
+#define HF_READ_BLOCKS 0x100U
+#define HF_READ_PROTECTS 0x200U
+#define HF_READ_RELEASES 0x400U
+
+struct hf_change {
+	__u64 number;
+	__u32 operation;
+	__u32 fs;
+	__u64 offset;
+	__u64 blocks;
+	__u32 flags;
+	__u32 protect_count;
+	__u32 release_count;
+	__u32 reserved;
+};
+
+struct hf_readout {
+	__u32 domain;
+	__u32 count;
+	__u64 segments;
+	__u32 disk;
+	__u32 fs;
+	__u64 take;
+	__u64 revision;
+	__u64 tuples;
+	struct hf_change change;
 };
 
 #endif

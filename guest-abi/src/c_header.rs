@@ -117,5 +117,7 @@ pub fn write_c_header(out: &mut dyn Write) -> Result {
     crate::vcpu::write_c_structs(out)?;
     crate::control::write_c_constants(out)?;
     crate::control::write_c_structs(out)?;
+    crate::readout::write_c_constants(out)?;
+    crate::readout::write_c_structs(out)?;
     writeln!(out, "#endif")
 }

@@ -38,6 +38,9 @@ constants! {
     CONTROL_COSTS: u64 = 15;
     /// Has dom0 told of every change to a disk's journals. Takes [`Watch`]. Since version 4.
     CONTROL_WATCH_DISK: u64 = 16;
+    /// Takes and fills in [`crate::readout::Readout`]. Returns how many segments failed. Since
+    /// version 5.
+    CONTROL_READ_JOURNAL: u64 = 17;
 
     /// The most guests at once, counting stopped ones that are not yet destroyed.
     MAX_DOMAINS: u32 = 128;
@@ -67,6 +70,9 @@ constants! {
     DISK_READ_ONLY: u32 = 1;
     /// [`Watch::flags`]: the disk's journals have `STATUS_SYNC_NEEDS_FLUSH`.
     WATCH_SYNC_NEEDS_FLUSH: u32 = 1;
+    /// [`Watch::flags`]: keep each change for `CONTROL_READ_JOURNAL`, and make the next one wait
+    /// until dom0 has taken it. Since version 5.
+    WATCH_KEEP_CHANGES: u32 = 0x100;
     /// [`Segment::flags`]: copy from dom0 to the guest, not the other way.
     SEGMENT_TO_GUEST: u16 = 1;
 
@@ -170,7 +176,7 @@ structs! {
     }
 
     /// A disk whose commits dom0 logs. Its journals, from the next to be opened, cause
-    /// `EXIT_JOURNAL_CHANGED`.
+    /// `EXIT_CHANGE_KEPT` if the flags have [`WATCH_KEEP_CHANGES`], or else `EXIT_JOURNAL_CHANGED`.
     Watch as hf_watch {
         domain: u32,
         disk: u32,

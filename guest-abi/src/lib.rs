@@ -20,6 +20,7 @@ mod c_header;
 pub mod control;
 mod error;
 pub mod journal;
+pub mod readout;
 pub mod vcpu;
 
 pub use c_header::write_c_header;
@@ -27,11 +28,13 @@ pub use error::Error;
 
 constants! {
     /// Raised when an operation, flag or struct size is added. Nothing is ever taken away.
-    ABI_VERSION: u32 = 4;
+    ABI_VERSION: u32 = 5;
     /// The version that has all that a guest uses. Asking for no more, it runs on older hosts.
     GUEST_ABI_VERSION: u32 = 1;
     /// The version that brought dom0's log, and with it `INIT_FLUSHES`.
     LOG_ABI_VERSION: u32 = 4;
+    /// The version that brought `CONTROL_READ_JOURNAL` and `WATCH_KEEP_CHANGES`.
+    READOUT_ABI_VERSION: u32 = 5;
     /// The version that has all that dom0's driver uses.
     DRIVER_ABI_VERSION: u32 = 2;
     /// The size of a frame, and of a journalled block.

@@ -28,6 +28,10 @@ constants! {
     /// The `LOG_OP_*` in [`Run::data`], whose struct is at [`Run::address`], has opened, committed
     /// to or dropped a journal on a watched disk. The guest gets its result when it runs again.
     EXIT_JOURNAL_CHANGED: u32 = 9;
+    /// The disk in [`Run::data`] has a kept change, which dom0 must take before it runs the vCPU
+    /// again. The vCPU's call to the journal in [`Run::address`] has either made that change, or
+    /// must wait for it and will be repeated. Since version 5.
+    EXIT_CHANGE_KEPT: u32 = 10;
 
     /// [`Run::flags`]: first load the general registers, `rip` and the arithmetic flags.
     RUN_SET_REGISTERS: u32 = 1;

@@ -1,6 +1,6 @@
 //! The interface is the same in C and Rust, and its released parts never move.
 
-use guest_abi::{Error, control, journal, vcpu};
+use guest_abi::{Error, control, journal, readout, vcpu};
 
 #[test]
 fn c_header_matches_the_rust() {
@@ -26,6 +26,7 @@ fn released_structs_keep_their_sizes() {
     assert_eq!(size_of::<control::Create>(), 96);
     assert_eq!(size_of::<control::Segment>(), 24);
     assert_eq!(size_of::<control::DomainInfo>(), 680);
+    assert_eq!(size_of::<readout::Readout>(), 96);
 }
 
 #[test]

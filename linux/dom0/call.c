@@ -93,7 +93,8 @@ static bool is_drivers_own(const struct hf_ioctl_call *call)
 	return call->call == HF_CALL_CONTROL &&
 	       (call->operation == HF_CONTROL_ATTACH ||
 		call->operation == HF_CONTROL_RUN_VCPU ||
-		call->operation == HF_CONTROL_COPY);
+		call->operation == HF_CONTROL_COPY ||
+		call->operation == HF_CONTROL_READ_JOURNAL);
 }
 
 /* Does dom0's part of a call that succeeded, so @argument is well formed. */

@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * Turns copies between a process and a guest into batches of physical segments.
+ * Turns copies between a process and a guest, or from a guest's journal, into
+ * batches of physical segments.
  *
  * Large copies go straight to or from the process's pinned pages. Small ones
  * go through a bounce buffer: that is quicker than pinning, and no page
@@ -21,7 +22,8 @@
 
 /* The part of a batch that the hypervisor sees. It fits an order-3 page. */
 struct physical {
-	struct hf_copy_batch header;
+	struct hf_copy_batch copy;
+	struct hf_readout readout;
 	struct hf_segment segments[HF_MAX_COPY_SEGMENTS];
 	u8 bounce[7 * SZ_1K];
 };
@@ -33,6 +35,7 @@ struct pinned {
 
 struct batch {
 	struct physical *physical;
+	u64 operation;			/* HF_CONTROL_COPY or HF_CONTROL_READ_JOURNAL */
 	struct {
 		u32 request;		/* the caller's segment that it is part of */
 		void __user *unbounce;	/* where bounced bytes from the guest go */
@@ -63,7 +66,6 @@ static struct batch *get_batch(void)
 		kvfree(batch);
 		return NULL;
 	}
-	batch->physical->header.segments = __pa(batch->physical->segments);
 	return batch;
 }
 
@@ -120,15 +122,28 @@ static int deliver(struct batch *batch)
 	return 0;
 }
 
+static long call_hypervisor(struct batch *batch)
+{
+	struct hf_readout *readout = &batch->physical->readout;
+	struct hf_copy_batch *copy = &batch->physical->copy;
+	u64 segments = __pa(batch->physical->segments);
+
+	if (batch->operation == HF_CONTROL_COPY) {
+		copy->count = batch->count;
+		copy->segments = segments;
+		return hf_hypercall_to_end(HF_CALL_CONTROL, batch->operation, copy, sizeof(*copy));
+	}
+	readout->count = batch->count;
+	readout->segments = segments;
+	return hf_hypercall_to_end(HF_CALL_CONTROL, batch->operation, readout, sizeof(*readout));
+}
+
 /* Returns -ECANCELED if the hypervisor refuses the batch, and keeps its answer. */
 static int submit(struct batch *batch)
 {
-	struct hf_copy_batch *header = &batch->physical->header;
+	long result = call_hypervisor(batch);
 	int error = -ECANCELED;
-	long result;
 
-	header->count = batch->count;
-	result = hf_hypercall_to_end(HF_CALL_CONTROL, HF_CONTROL_COPY, header, sizeof(*header));
 	if (result < 0)
 		batch->result = result;
 	else
@@ -210,10 +225,12 @@ static int add_pinned(struct batch *batch, u32 index, struct hf_segment *request
 
 static int add_request(struct batch *batch, u32 index, struct hf_segment *request)
 {
+	u16 known_flags = batch->operation == HF_CONTROL_COPY ? HF_SEGMENT_TO_GUEST :
+			  HF_READ_BLOCKS | HF_READ_PROTECTS | HF_READ_RELEASES;
 	bool small = request->len <= LARGEST_BOUNCED;
 	int error = 0;
 
-	if (request->error || request->flags & ~HF_SEGMENT_TO_GUEST)
+	if (request->error || request->flags & ~known_flags)
 		return -EINVAL;
 	while (request->len && !error) {
 		error = small ? add_bounced(batch, index, request) :
@@ -224,8 +241,14 @@ static int add_request(struct batch *batch, u32 index, struct hf_segment *reques
 	return error;
 }
 
-static int copy_all(struct batch *batch, u32 count)
+/* Adds the caller's segments, and submits all batches but the last. */
+static int add_all(struct batch *batch, u64 operation, u64 segments, u32 count)
 {
+	batch->operation = operation;
+	batch->user_requests = u64_to_user_ptr(segments);
+	batch->last_failed = -1;
+	batch->result = 0;
+
 	for (u32 index = 0; index < count; index++) {
 		u32 slot = index % REQUESTS_AT_ONCE;
 		int error;
@@ -238,7 +261,18 @@ static int copy_all(struct batch *batch, u32 count)
 		if (error)
 			return error;
 	}
-	return batch->count ? submit(batch) : 0;
+	return 0;
+}
+
+/* Gives the caller the hypervisor's answer, unless @error is the driver's own. */
+static int finish(struct batch *batch, int error, __s64 __user *result)
+{
+	if (error)
+		empty(batch);
+	if (!error || error == -ECANCELED)
+		error = put_user(batch->result, result);
+	put_batch(batch);
+	return error;
 }
 
 long hf_ioctl_copy(struct hf_file *file, struct hf_ioctl_copy __user *user)
@@ -254,16 +288,42 @@ long hf_ioctl_copy(struct hf_file *file, struct hf_ioctl_copy __user *user)
 	batch = get_batch();
 	if (!batch)
 		return -ENOMEM;
-	batch->physical->header.domain = copy.domain;
-	batch->user_requests = u64_to_user_ptr(copy.segments);
-	batch->last_failed = -1;
-	batch->result = 0;
+	batch->physical->copy.domain = copy.domain;
+	error = add_all(batch, HF_CONTROL_COPY, copy.segments, copy.count);
+	if (!error && batch->count)
+		error = submit(batch);
+	return finish(batch, error, &user->result);
+}
 
-	error = copy_all(batch, copy.count);
-	if (error)
-		empty(batch);
-	if (!error || error == -ECANCELED)
-		error = put_user(batch->result, &user->result);
-	put_batch(batch);
-	return error;
+long hf_ioctl_read_journal(struct hf_file *file, struct hf_ioctl_read_journal __user *user)
+{
+	struct hf_readout asked, *readout;
+	struct batch *batch;
+	u64 address;
+	int error;
+
+	if (get_user(address, &user->readout) ||
+	    copy_from_user(&asked, u64_to_user_ptr(address), sizeof(asked)))
+		return -EFAULT;
+	if (!hf_reaches(file, asked.domain))
+		return hf_trespass(file);
+	batch = get_batch();
+	if (!batch)
+		return -ENOMEM;
+	readout = &batch->physical->readout;
+	*readout = asked;
+	readout->take = 0;
+	error = add_all(batch, HF_CONTROL_READ_JOURNAL, asked.segments, asked.count);
+	if (!error) {
+		readout->take = batch->result ? 0 : asked.take;
+		error = submit(batch);
+	}
+	if (!error) {
+		asked.revision = readout->revision;
+		asked.tuples = readout->tuples;
+		asked.change = readout->change;
+		if (copy_to_user(u64_to_user_ptr(address), &asked, sizeof(asked)))
+			error = -EFAULT;
+	}
+	return finish(batch, error, &user->result);
 }

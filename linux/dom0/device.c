@@ -45,6 +45,8 @@ static long hf_ioctl(struct file *file, unsigned int command, unsigned long argu
 		return hf_ioctl_run(own, user);
 	case HF_IOCTL_COPY:
 		return hf_ioctl_copy(own, user);
+	case HF_IOCTL_READ_JOURNAL:
+		return hf_ioctl_read_journal(own, user);
 	case HF_IOCTL_BIND:
 		return hf_ioctl_bind(own, user);
 	default:

@@ -33,6 +33,7 @@ long hf_ioctl_call(struct hf_file *file, struct hf_ioctl_call __user *user);
 
 /* copy.c */
 long hf_ioctl_copy(struct hf_file *file, struct hf_ioctl_copy __user *user);
+long hf_ioctl_read_journal(struct hf_file *file, struct hf_ioctl_read_journal __user *user);
 void hf_free_batches(void);
 
 /* vcpu.c */

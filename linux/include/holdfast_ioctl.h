@@ -44,15 +44,27 @@ struct hf_ioctl_copy {
 	__u64 segments;		/* an array of struct hf_segment */
 };
 
+/*
+ * HF_CONTROL_READ_JOURNAL with no limit on count or size. The struct's segments,
+ * and each one's dom0_address, are addresses in the calling process. A large
+ * read takes several hypercalls: the last of them takes the change, if no
+ * segment has failed, and fills the struct in.
+ */
+struct hf_ioctl_read_journal {
+	__s64 result;		/* how many segments failed */
+	__u64 readout;		/* a struct hf_readout */
+};
+
 #define HF_IOCTL_CALL	_IOWR('h', 0xe0, struct hf_ioctl_call)
 #define HF_IOCTL_RUN	_IOWR('h', 0xe1, struct hf_ioctl_run)
 #define HF_IOCTL_COPY	_IOWR('h', 0xe2, struct hf_ioctl_copy)
+#define HF_IOCTL_READ_JOURNAL _IOWR('h', 0xe4, struct hf_ioctl_read_journal)
 
 /*
  * Binds the open file, for good, to the domain with this id. It can then run,
- * start, interrupt, pause and stop that domain's vCPUs, copy its memory, query
- * its journals and hand them over. Any other call, a call for another domain,
- * mmap() and a second binding fail with EPERM, and raise SIGSYS.
+ * start, interrupt, pause and stop that domain's vCPUs, copy its memory, and
+ * query, read and hand over its journals. Any other call, a call for another
+ * domain, mmap() and a second binding fail with EPERM, and raise SIGSYS.
  */
 #define HF_IOCTL_BIND	_IOW('h', 0xe3, __u32)
 

@@ -25,6 +25,10 @@ impl<T: Copy + Default, const N: usize> Chunks<T, N> {
         self.len
     }
 
+    pub fn get(&self, index: usize) -> Option<&T> {
+        (index < self.len).then(|| &self[index])
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &T> {
         self.chunks.iter().flat_map(|chunk| chunk.iter()).take(self.len)
     }

@@ -15,16 +15,22 @@ pub(crate) struct Entry {
     page: u32,
     /// The page is to be protected where it lies, not copied.
     pub in_place: bool,
+    /// Its `PROTECT_*` flags.
+    flags: u16,
 }
 
 impl Entry {
     pub fn page(&self) -> GuestFrame {
         GuestFrame(self.page.into())
     }
+
+    pub fn as_given(&self) -> Protect {
+        Protect { block: self.block.0, page: self.page().0 * PAGE_SIZE + u64::from(self.flags) }
+    }
 }
 
 /// A set of pages to protect and a set of blocks to release. It can serve many commits in turn.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Commit {
     pub(crate) protects: Chunks<Entry, { per_page::<Entry>() }>,
     pub(crate) releases: Chunks<Block, { per_page::<Block>() }>,
@@ -57,6 +63,7 @@ impl Commit {
             block: Block(protect.block),
             page,
             in_place: flags & PROTECT_COPY == 0,
+            flags: flags as u16,
         })
     }
 

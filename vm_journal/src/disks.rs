@@ -3,10 +3,12 @@
 use alloc::vec::Vec;
 
 use guest_abi::PAGE_SIZE;
-use guest_abi::control::{DISK_READ_ONLY, Disk, MAX_DISKS, WATCH_SYNC_NEEDS_FLUSH, Watch};
+use guest_abi::control::{DISK_READ_ONLY, Disk, MAX_DISKS, Watch};
+use guest_abi::control::{WATCH_KEEP_CHANGES, WATCH_SYNC_NEEDS_FLUSH};
 use guest_abi::journal::Init;
 
 use crate::Error;
+use crate::changes::Changes;
 
 const SECTOR_SIZE: u64 = 512;
 
@@ -34,6 +36,11 @@ impl Extent {
         (self.end - self.start) / PAGE_SIZE
     }
 
+    /// Its disk, if that keeps the journal's changes for dom0.
+    pub fn keeper(&self) -> Option<u32> {
+        self.watch.filter(|watch| watch.flags & WATCH_KEEP_CHANGES != 0).map(|_| self.disk)
+    }
+
     pub fn overlaps(&self, other: &Extent) -> bool {
         self.disk == other.disk && self.start < other.end && other.start < self.end
     }
@@ -59,12 +66,19 @@ impl Disks {
         Ok(())
     }
 
-    pub fn watch(&mut self, watch: &Watch) -> Result<(), Error> {
-        if watch.flags & !WATCH_SYNC_NEEDS_FLUSH != 0 || watch.largest_commit == 0 {
+    /// `changes` gets a place for the disk if it needs one.
+    pub fn watch(&mut self, watch: &Watch, changes: &mut Changes) -> Result<(), Error> {
+        if watch.flags & !(WATCH_SYNC_NEEDS_FLUSH | WATCH_KEEP_CHANGES) != 0
+            || watch.largest_commit == 0
+        {
             return Err(Error::Invalid);
         }
         let known = self.0.iter_mut().find(|(disk, _)| disk.disk == watch.disk);
-        known.ok_or(Error::BadDisk)?.1 = Some(*watch);
+        let (_, watched) = known.ok_or(Error::BadDisk)?;
+        if watch.flags & WATCH_KEEP_CHANGES != 0 {
+            changes.add_disk(watch.disk)?;
+        }
+        *watched = Some(*watch);
         Ok(())
     }
 

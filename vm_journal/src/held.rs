@@ -3,11 +3,11 @@
 //! Rounds come in ascending order of block, so that dom0 sweeps the disk once. The tuples are
 //! sorted once, in place, when the journal becomes held.
 
-use core::cmp::Reverse;
+use core::cmp::{Ordering, Reverse};
 use core::ops::Range;
 
 use crate::memory::refund;
-use crate::table::Tuples;
+use crate::table::{Tuple, Tuples};
 use crate::{Block, Error, MachineFrame, Memory};
 
 /// One round of replay.
@@ -37,6 +37,24 @@ impl Held {
 
     pub fn tuples(&self) -> u64 {
         self.tuples.len() as u64
+    }
+
+    pub fn tuple(&self, index: usize) -> Option<&Tuple> {
+        self.tuples.get(index)
+    }
+
+    /// A binary search.
+    pub fn find(&self, block: Block) -> Option<&Tuple> {
+        let mut range = 0..self.tuples.len();
+        while !range.is_empty() {
+            let middle = range.start.midpoint(range.end);
+            match self.tuples[middle].block().cmp(&block) {
+                Ordering::Equal => return Some(&self.tuples[middle]),
+                Ordering::Greater => range.start = middle + 1,
+                Ordering::Less => range.end = middle,
+            }
+        }
+        None
     }
 
     pub fn has_round_out(&self) -> bool {

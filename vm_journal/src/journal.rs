@@ -60,6 +60,8 @@ pub struct Journal {
     pub extent: Extent,
     pub was_clean: bool,
     pub counters: Counters,
+    /// See [`crate::View::revision`].
+    pub revision: u64,
     pub state: State,
 }
 

@@ -6,12 +6,15 @@ use guest_abi::ABI_VERSION;
 use guest_abi::control::{Disk, Watch};
 use guest_abi::journal::{Counters, Init, Query};
 use guest_abi::journal::{INIT_FLUSHES, INIT_WAS_CLEAN, MAX_JOURNALS, QUERY_NEXT, ROUND_BLOCKS};
+use guest_abi::journal::{LOG_OP_CLEANUP, LOG_OP_INIT, LOG_OP_MPROTECT};
+use guest_abi::readout::Change;
 
+use crate::changes::{Changes, Kept};
 use crate::disks::Disks;
 use crate::intent::Intent;
 use crate::journal::{Journal, State};
 use crate::open::Open;
-use crate::{Block, Commit, Error, FsId, GuestFrame, MachineFrame, Memory, Round};
+use crate::{Block, Commit, Error, FsId, GuestFrame, MachineFrame, Memory, Round, View};
 
 /// What came of a guest's write to a page that it could not write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,6 +30,9 @@ pub enum Fault {
 
 /// One domain's journals and disks. An operation that fails changes nothing.
 ///
+/// On a disk with `WATCH_KEEP_CHANGES`, a guest's `init`, `commit` and `cleanup` fail with `Again`
+/// until dom0 has taken the change before them.
+///
 /// Dropping it gives no frame back: end each journal first. A clone names the same frames, and
 /// so is only for a model checker that clones the [`Memory`] with it.
 #[derive(Clone)]
@@ -34,10 +40,12 @@ pub struct Journals {
     /// In ascending order of id.
     journals: Vec<Journal>,
     disks: Disks,
+    changes: Changes,
     limit: u64,
     hash_seed: u64,
     round_blocks: usize,
     last_round: u64,
+    last_revision: u64,
     /// The counters of the journals that have ended.
     ended: Counters,
 }
@@ -45,9 +53,19 @@ pub struct Journals {
 impl Journals {
     /// The journals may be charged `limit` frames together. The guest must not know `hash_seed`.
     pub fn new(limit: u64, hash_seed: u64) -> Self {
-        let (journals, disks, ended) = Default::default();
+        let (journals, disks, changes, last_round, last_revision, ended) = Default::default();
         let round_blocks = ROUND_BLOCKS as usize;
-        Self { journals, disks, limit, hash_seed, round_blocks, last_round: 0, ended }
+        Self {
+            journals,
+            disks,
+            changes,
+            limit,
+            hash_seed,
+            round_blocks,
+            last_round,
+            last_revision,
+            ended,
+        }
     }
 
     /// As [`new`](Self::new), with shorter rounds of replay, so that a small journal has several.
@@ -63,12 +81,37 @@ impl Journals {
 
     /// Marks the journals that are opened on a disk from now on as logged by dom0.
     pub fn watch_disk(&mut self, watch: &Watch) -> Result<(), Error> {
-        self.disks.watch(watch)
+        self.disks.watch(watch, &mut self.changes)
     }
 
     /// Whether there is such a journal, and dom0 logs it.
     pub fn is_watched(&self, fs: FsId) -> bool {
         self.position(fs).is_ok_and(|position| self.journals[position].extent.watch.is_some())
+    }
+
+    /// The journal's disk, if that keeps the journal's changes for dom0.
+    pub fn keeper(&self, fs: FsId) -> Option<u32> {
+        self.journals[self.position(fs).ok()?].extent.keeper()
+    }
+
+    /// The disk's change that dom0 has yet to take.
+    pub fn kept(&self, disk: u32) -> Option<&Kept> {
+        self.changes.of(disk)
+    }
+
+    /// The same for all disks.
+    pub fn all_kept(&self) -> impl Iterator<Item = &Kept> {
+        self.changes.iter()
+    }
+
+    /// Drops the disk's kept change: `BadState` unless it has this number.
+    pub fn take_change(&mut self, disk: u32, number: u64) -> Result<(), Error> {
+        self.changes.take(disk, number)
+    }
+
+    /// The tuples of an open or held journal.
+    pub fn view(&self, fs: FsId) -> Option<View<'_>> {
+        self.position(fs).ok().map(|position| View(&self.journals[position]))
     }
 
     /// Opens a journal, and has its guarantee promised.
@@ -92,6 +135,8 @@ impl Journals {
         if init.guaranteed > self.headroom().min(largest_commit) {
             return Err(Error::NoMemory);
         }
+        let keeper = extent.keeper();
+        self.changes.check_room(keeper)?;
         self.journals.try_reserve_exact(1).map_err(|_| Error::NoMemory)?;
         if init.guaranteed > 0 {
             memory.promise(init.guaranteed)?;
@@ -101,9 +146,14 @@ impl Journals {
             extent,
             was_clean: init.flags & INIT_WAS_CLEAN != 0,
             counters: Counters::default(),
+            revision: 0,
             state: State::Open(Open::new(init.guaranteed, intent, self.hash_seed)),
         };
         self.journals.insert(self.first_from(fs), journal);
+        self.revise(fs);
+        let Init { offset, blocks, flags, .. } = *init;
+        let change = Change { offset, blocks, flags, ..self.latest_change(fs, LOG_OP_INIT) };
+        self.changes.keep(keeper, change);
         Ok(())
     }
 
@@ -111,6 +161,8 @@ impl Journals {
     ///
     /// A commit that leaves no more tuples than the guarantee, or than there were, asks for no
     /// promise. One that names no new block cannot fail for want of heap.
+    ///
+    /// A disk that keeps its changes needs [`Self::commit_and_keep`] instead.
     pub fn commit(
         &mut self,
         memory: &mut impl Memory,
@@ -129,17 +181,39 @@ impl Journals {
             _ => {}
         }
 
+        self.changes.check_room(journal.extent.keeper())?;
         let plan = open.plan(memory, commit, journal.extent.blocks(), headroom)?;
         open.apply(memory, plan, &mut journal.counters, |memory, page| {
             let mut others = before.iter_mut().chain(after.iter_mut());
             others.find_map(|other| other.state.open().ok()?.vacate(memory, page))
         });
-        Ok(journal.status())
+        let status = journal.status();
+        self.revise(fs);
+        Ok(status)
+    }
+
+    /// As [`Self::commit`]. If the journal's disk keeps its changes, the sets move there.
+    pub fn commit_and_keep(
+        &mut self,
+        memory: &mut impl Memory,
+        fs: FsId,
+        commit: &mut Commit,
+    ) -> Result<u32, Error> {
+        let status = self.commit(memory, fs, commit)?;
+        if let Some(disk) = self.keeper(fs) {
+            self.changes.keep(Some(disk), self.latest_change(fs, LOG_OP_MPROTECT));
+            self.changes.keep_sets(disk, commit);
+        }
+        Ok(status)
     }
 
     /// Ends an open journal, whose guest declares that the disk holds every block.
     pub fn cleanup(&mut self, memory: &mut impl Memory, fs: FsId) -> Result<(), Error> {
         self.journal(fs)?.state.open()?;
+        let keeper = self.keeper(fs);
+        self.changes.check_room(keeper)?;
+        self.revise(fs);
+        self.changes.keep(keeper, self.latest_change(fs, LOG_OP_CLEANUP));
         self.end(memory, fs)
     }
 
@@ -148,6 +222,7 @@ impl Journals {
         let state = &mut self.journal(fs)?.state;
         state.open()?.vacate_all(memory);
         state.hold(memory);
+        self.revise(fs);
         Ok(())
     }
 
@@ -162,6 +237,7 @@ impl Journals {
         if held.has_round_out() || (held.tuples() > 0 && !discard) {
             return Err(Error::Busy);
         }
+        self.changes.forget(self.keeper(fs), fs);
         self.end(memory, fs)
     }
 
@@ -212,7 +288,10 @@ impl Journals {
     /// Holds every journal of a guest that has died: retains the shared frames, with no copy,
     /// and withdraws the promises that are left.
     pub fn hold_all(&mut self, memory: &mut impl Memory) {
-        self.journals.iter_mut().for_each(|journal| journal.state.hold(memory));
+        for position in 0..self.journals.len() {
+            self.journals[position].state.hold(memory);
+            self.revise(self.journals[position].fs);
+        }
     }
 
     /// Starts a round of a held journal, or returns the one that is out.
@@ -251,6 +330,7 @@ impl Journals {
         let journal = self.journal(fs)?;
         let replayed = journal.state.held()?.acknowledge(memory, round, swap)?;
         journal.counters.replayed_blocks += replayed;
+        self.revise(fs);
         Ok(())
     }
 
@@ -289,6 +369,19 @@ impl Journals {
             State::Held(_) => 0,
         });
         each.max().unwrap_or(0)
+    }
+
+    /// Notes that the journal's tuples, or their order, have changed.
+    fn revise(&mut self, fs: FsId) {
+        if let Ok(position) = self.position(fs) {
+            self.last_revision += 1;
+            self.journals[position].revision = self.last_revision;
+        }
+    }
+
+    fn latest_change(&self, fs: FsId, operation: u64) -> Change {
+        let (number, operation) = (self.last_revision, operation as u32);
+        Change { number, operation, fs: fs.0, ..Change::default() }
     }
 
     fn headroom(&self) -> u64 {

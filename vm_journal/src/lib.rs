@@ -22,6 +22,7 @@
 
 extern crate alloc;
 
+mod changes;
 mod chunks;
 mod commit;
 mod disks;
@@ -32,12 +33,15 @@ mod journals;
 mod memory;
 mod open;
 mod table;
+mod view;
 
+pub use changes::Kept;
 pub use commit::Commit;
 pub use guest_abi::Error;
 pub use held::Round;
 pub use journals::{Fault, Journals};
 pub use memory::{GuestFrame, MachineFrame, Memory};
+pub use view::{Place, View};
 
 /// A block of a file system, counted from the file system's start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

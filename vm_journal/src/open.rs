@@ -5,7 +5,7 @@ use guest_abi::journal::Counters;
 use crate::commit::{Commit, Entry};
 use crate::intent::Intent;
 use crate::memory::refund;
-use crate::table::{Content, Mark, Table, Tuples};
+use crate::table::{Content, Mark, Table, Tuple, Tuples};
 use crate::{Block, Error, GuestFrame, MachineFrame, Memory};
 
 /// A journal that its guest still commits to.
@@ -36,6 +36,14 @@ impl Open {
 
     pub fn tuples(&self) -> u64 {
         self.table.len() as u64
+    }
+
+    pub fn tuple(&self, index: usize) -> Option<&Tuple> {
+        (index < self.table.len()).then(|| &self.table[index])
+    }
+
+    pub fn find(&self, block: Block) -> Option<&Tuple> {
+        self.table.find_block(block).map(|index| &self.table[index])
     }
 
     pub fn copies(&self) -> u64 {

@@ -5,6 +5,7 @@ use std::io;
 use std::os::fd::AsRawFd;
 
 use guest_abi::control::Segment;
+use guest_abi::readout::Readout;
 use guest_abi::vcpu::Run;
 use zerocopy::{FromBytes, IntoBytes};
 
@@ -33,13 +34,20 @@ struct CopyRequest {
     segments: u64,
 }
 
+#[repr(C)]
+struct ReadJournalRequest {
+    result: i64,
+    readout: u64,
+}
+
 const CALL: libc::Ioctl = libc::_IOWR::<CallRequest>(b'h' as u32, 0xe0);
 const RUN: libc::Ioctl = libc::_IOWR::<RunRequest>(b'h' as u32, 0xe1);
 const COPY: libc::Ioctl = libc::_IOWR::<CopyRequest>(b'h' as u32, 0xe2);
 const BIND: libc::Ioctl = libc::_IOW::<u32>(b'h' as u32, 0xe3);
+const READ_JOURNAL: libc::Ioctl = libc::_IOWR::<ReadJournalRequest>(b'h' as u32, 0xe4);
 
 /// The requests that use an open `/dev/holdfast`, for a seccomp filter to allow.
-pub const REQUESTS: [libc::Ioctl; 3] = [CALL, RUN, COPY];
+pub const REQUESTS: [libc::Ioctl; 4] = [CALL, RUN, COPY, READ_JOURNAL];
 
 /// An open `/dev/holdfast`.
 #[derive(Debug)]
@@ -87,6 +95,22 @@ impl Device {
 
     /// # Safety
     ///
+    /// Each segment must name memory that the caller may overwrite.
+    pub(crate) unsafe fn read_journal(
+        &self,
+        readout: &mut Readout,
+        segments: &mut [Segment],
+    ) -> Result<u64> {
+        readout.count = u32::try_from(segments.len()).map_err(|_| guest_abi::Error::TooMany)?;
+        readout.segments = address_of(segments);
+        let mut request = ReadJournalRequest { result: 0, readout: address_of(readout) };
+        // SAFETY: The driver touches `readout`, `segments`, and the memory that the caller vouches for.
+        unsafe { self.ioctl(READ_JOURNAL, &mut request)? };
+        Ok(guest_abi::Error::check(request.result)?)
+    }
+
+    /// # Safety
+    ///
     /// `request` must be the struct that `number` takes, and its addresses valid for it.
     unsafe fn ioctl<T>(&self, number: libc::Ioctl, request: &mut T) -> io::Result<()> {
         // SAFETY: The caller vouches for the request.
@@ -128,11 +152,13 @@ mod tests {
             ("HF_IOCTL_RUN", RUN),
             ("HF_IOCTL_COPY", COPY),
             ("HF_IOCTL_BIND", BIND),
+            ("HF_IOCTL_READ_JOURNAL", READ_JOURNAL),
         ];
         let facts = (numbers.map(|(name, number)| (name, number as u32)).into_iter())
             .chain(offsets!(CallRequest, "hf_ioctl_call", result, call, operation, argument, size))
             .chain(offsets!(RunRequest, "hf_ioctl_run", result, run))
-            .chain(offsets!(CopyRequest, "hf_ioctl_copy", result, domain, count, segments));
+            .chain(offsets!(CopyRequest, "hf_ioctl_copy", result, domain, count, segments))
+            .chain(offsets!(ReadJournalRequest, "hf_ioctl_read_journal", result, readout));
         let mut source = include_str!("../../../linux/include/holdfast_ioctl.h").to_owned();
         for (expression, value) in facts {
             source += &format!("_Static_assert({expression} == {value}U, \"{expression}\");\n");

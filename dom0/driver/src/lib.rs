@@ -6,6 +6,7 @@
 mod copy;
 mod hypervisor;
 mod ioctl;
+mod readout;
 mod vcpu;
 mod window;
 
@@ -14,6 +15,7 @@ use std::io;
 pub use copy::Copies;
 pub use hypervisor::Hypervisor;
 pub use ioctl::REQUESTS;
+pub use readout::JournalReads;
 pub use vcpu::Vcpu;
 pub use window::Window;
 

@@ -7,7 +7,7 @@ use super::signals::Activity;
 use crate::costs::WRITE_FAULT;
 use crate::cpuid::{self, GuestTopology};
 use crate::domain::Domain;
-use crate::hypercall::{self, Call};
+use crate::hypercall::{self, Call, KeptFor, Reply};
 use crate::hypervisor::{Cpu, Hypervisor};
 use crate::vcpu::Vcpu;
 use crate::vendor::register::RAX;
@@ -262,8 +262,15 @@ impl Turn<'_> {
     fn hypercall(&mut self, call: Call) -> Next {
         let serve = || hypercall::from_guest(self.hypervisor, self.domain, call);
         let result = self.hypervisor.meters.time(self.cpu.id, call.log_op(), serve);
-        self.guest.vcpu.end_hypercall(result.map(|reply| reply.value));
+        // Until the call is ended, the vCPU's next instruction is the call itself.
+        if !result.is_ok_and(|reply| reply.must_repeat) {
+            self.guest.vcpu.end_hypercall(result.map(|reply| reply.value));
+        }
         match result {
+            Ok(Reply { kept: Some(KeptFor { disk, fs }), .. }) => {
+                (self.run.address, self.run.data) = (fs.into(), disk.into());
+                Break(abi::EXIT_CHANGE_KEPT)
+            }
             Ok(reply) if reply.handed_over => Break(abi::EXIT_JOURNAL_HELD),
             Ok(reply) if reply.is_watched => {
                 (self.run.address, self.run.data) = (call.address, call.operation);

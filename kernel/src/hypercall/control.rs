@@ -1,6 +1,6 @@
 //! The operations by which dom0 manages guests.
 
-use super::{Call, check, copy};
+use super::{Call, check, copy, readout};
 use crate::domain::Domain;
 use crate::guest::lapic::Message;
 use crate::guest::run::run_vcpu;
@@ -19,6 +19,7 @@ pub fn serve(hypervisor: &Hypervisor, cpu: &mut Cpu, call: Call) -> Result<u64, 
     match call.operation {
         CONTROL_RUN_VCPU => return call.update(dom0, |run| run_vcpu(hypervisor, cpu, run)),
         CONTROL_COPY => return copy::copy(hypervisor, &call.argument(dom0)?),
+        CONTROL_READ_JOURNAL => return read_journal(hypervisor, call),
         CONTROL_INTERRUPT => return interrupt(hypervisor, &call.argument(dom0)?),
         CONTROL_CREATE => return create(hypervisor, &call.argument(dom0)?),
         CONTROL_HOST_INFO => return call.update(dom0, |info| host_info(hypervisor, info)),
@@ -94,6 +95,12 @@ fn add_disk(hypervisor: &Hypervisor, disk: &Disk) -> Result<(), Error> {
 
 fn watch_disk(hypervisor: &Hypervisor, watch: &Watch) -> Result<(), Error> {
     hypervisor.domains.get(watch.domain)?.memory.lock().journals.watch_disk(watch)
+}
+
+fn read_journal(hypervisor: &Hypervisor, call: Call) -> Result<u64, Error> {
+    let mut failed = 0;
+    call.update(&hypervisor.dom0, |it| readout::read(hypervisor, it).map(|count| failed = count))?;
+    Ok(failed)
 }
 
 fn start_vcpu(hypervisor: &Hypervisor, start: &Start) -> Result<(), Error> {

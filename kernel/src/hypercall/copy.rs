@@ -14,27 +14,39 @@ use zerocopy::IntoBytes;
 
 /// Returns how many segments failed.
 pub fn copy(hypervisor: &Hypervisor, batch: &CopyBatch) -> Result<u64, Error> {
-    if batch.count > MAX_COPY_SEGMENTS {
-        return Err(Error::TooMany);
-    }
     let dom0 = &hypervisor.dom0;
     let domain = hypervisor.domains.get(batch.domain)?;
     let mut memory = domain.memory.lock();
     memory.check_running()?;
+    for_each_segment(dom0, batch, &[0, SEGMENT_TO_GUEST], |segment| {
+        match copy_segment(dom0, &memory.ram, segment) {
+            Err(Error::Protected) => {
+                admit_device(&mut memory, &domain.signals, segment);
+                copy_segment(dom0, &memory.ram, segment)
+            }
+            copied => copied,
+        }
+    })
+}
 
+/// Checks each segment, has `copy` carry it out, and gives dom0 its error. Returns how many failed.
+pub fn for_each_segment(
+    dom0: &Dom0,
+    batch: &CopyBatch,
+    known_flags: &[u16],
+    mut copy: impl FnMut(&Segment) -> Result<(), Error>,
+) -> Result<u64, Error> {
+    if batch.count > MAX_COPY_SEGMENTS {
+        return Err(Error::TooMany);
+    }
     let size = size_of::<Segment>();
     dom0.span(batch.segments, batch.count as usize * size)?;
     let (mut failed, mut bytes_left) = (0, MAX_COPY_BYTES);
     for address in (batch.segments..).step_by(size).take(batch.count as usize) {
         let mut segment: Segment = dom0.read_value(address)?;
-        check(segment.flags & !SEGMENT_TO_GUEST == 0)?;
+        check(known_flags.contains(&segment.flags))?;
         bytes_left = bytes_left.checked_sub(segment.len).ok_or(Error::TooMany)?;
-        let mut copied = copy_segment(dom0, &memory.ram, &segment);
-        if copied == Err(Error::Protected) {
-            admit_device(&mut memory, &domain.signals, &segment);
-            copied = copy_segment(dom0, &memory.ram, &segment);
-        }
-        let error = copied.map_or_else(|error| error as u16, |()| 0);
+        let error = copy(&segment).map_or_else(|error| error as u16, |()| 0);
         failed += u64::from(error != 0);
         if segment.error != error {
             segment.error = error;

@@ -1,14 +1,14 @@
 //! `VM_journal`: copies each operation's arguments in, and hands them to `vm_journal`.
 
-use super::{Call, CallerMemory, Reply, check};
+use super::{Call, CallerMemory, KeptFor, Reply, check};
 use crate::domain::Domain;
 use crate::guest::frames::GuestFrames;
 use crate::hypervisor::Hypervisor;
 use core::sync::atomic::Ordering::SeqCst;
-use guest_abi::journal::{CLEANUP_DISCARD, CLEANUP_HAND_OVER, MAX_COMMIT_ENTRIES, STATUS_HAS_LOG};
-use guest_abi::journal::{Cleanup, Mprotect, Protect, Query, Recover};
+use guest_abi::journal::{CLEANUP_DISCARD, CLEANUP_HAND_OVER, MAX_COMMIT_ENTRIES};
+use guest_abi::journal::{Cleanup, Init, Mprotect, Protect, Query, Recover};
 use guest_abi::{Error, PAGE_SIZE};
-use vm_journal::{Block, Commit, FsId, Journals};
+use vm_journal::{Block, Commit, FsId, Journals, Kept};
 use zerocopy::{FromBytes, IntoBytes};
 
 /// A running guest's journals and memory, locked.
@@ -52,9 +52,36 @@ fn act_for_guest<T>(
 }
 
 pub fn init(caller: &mut Caller<'_>, call: Call) -> Result<Reply, Error> {
-    let init = call.argument(caller.frames.ram())?;
-    caller.journals.init(&mut caller.frames, &init)?;
-    Ok(Reply { is_watched: caller.journals.is_watched(FsId(init.fs)), ..Reply::default() })
+    let init: Init = call.argument(caller.frames.ram())?;
+    let (journals, fs) = (&mut *caller.journals, FsId(init.fs));
+    match journals.init(&mut caller.frames, &init) {
+        Err(Error::Again) => Ok(wait_for(init.disk, fs)),
+        opened => opened.map(|()| announce(journals, fs)),
+    }
+}
+
+/// The reply to a call that changes a journal, which says how dom0 hears of it.
+fn announce(journals: &Journals, fs: FsId) -> Reply {
+    let kept = journals.keeper(fs).map(|disk| KeptFor { disk, fs: fs.0 });
+    Reply { is_watched: journals.is_watched(fs), kept, ..Reply::default() }
+}
+
+/// The reply to a call that must wait until dom0 has taken the change that `disk` keeps.
+fn wait_for(disk: u32, fs: FsId) -> Reply {
+    Reply { kept: Some(KeptFor { disk, fs: fs.0 }), must_repeat: true, ..Reply::default() }
+}
+
+/// A disk whose kept change a commit with sets of `entries` must wait for: its own, or one whose
+/// sets take the room that the pool keeps back for this commit's.
+fn obstacle(journals: &Journals, frames: &GuestFrames, fs: FsId, entries: u32) -> Option<u32> {
+    let own = journals.keeper(fs).and_then(|disk| journals.kept(disk));
+    let size = |kept: &Kept| kept.change().protect_count.max(kept.change().release_count);
+    let crowding = || {
+        let largest = journals.all_kept().max_by_key(|kept| size(kept))?;
+        let together = entries + journals.all_kept().map(size).sum::<u32>();
+        (!frames.has_room_for_sets(together.into(), journals.charged())).then_some(largest)
+    };
+    own.or_else(crowding).map(Kept::disk)
 }
 
 pub fn commit(caller: &mut Caller<'_>, call: Call) -> Result<Reply, Error> {
@@ -66,6 +93,10 @@ pub fn commit(caller: &mut Caller<'_>, call: Call) -> Result<Reply, Error> {
     if entries > MAX_COMMIT_ENTRIES {
         return Err(Error::TooMany);
     }
+    let fs = FsId(sets.fs);
+    if let Some(disk) = obstacle(journals, frames, fs, entries) {
+        return Ok(wait_for(disk, fs));
+    }
     if !frames.has_room_for_sets(entries.into(), journals.charged()) {
         return Err(Error::NoMemory);
     }
@@ -75,8 +106,8 @@ pub fn commit(caller: &mut Caller<'_>, call: Call) -> Result<Reply, Error> {
     read_set(ram, sets.release_directory, sets.release_count, |block: u64| {
         commit.push_release(Block(block))
     })?;
-    let status = journals.commit(frames, FsId(sets.fs), commit)?;
-    Ok(Reply { value: status.into(), is_watched: status & STATUS_HAS_LOG != 0, handed_over: false })
+    let status = journals.commit_and_keep(frames, fs, commit)?;
+    Ok(Reply { value: status.into(), ..announce(journals, fs) })
 }
 
 /// Reads `count` entries from the pages that `directory` lists.
@@ -106,13 +137,16 @@ pub fn cleanup_own(caller: &mut Caller<'_>, call: Call) -> Result<Reply, Error> 
     let cleanup: Cleanup = call.argument(caller.frames.ram())?;
     check_own(cleanup.domain)?;
     check(cleanup.flags & !CLEANUP_HAND_OVER == 0 && cleanup.reserved == 0)?;
-    let handed_over = cleanup.flags == CLEANUP_HAND_OVER;
-    let is_watched = caller.journals.is_watched(FsId(cleanup.fs));
-    match handed_over {
-        true => caller.journals.hand_over(&mut caller.frames, FsId(cleanup.fs))?,
-        false => caller.journals.cleanup(&mut caller.frames, FsId(cleanup.fs))?,
+    let (journals, fs) = (&mut *caller.journals, FsId(cleanup.fs));
+    if cleanup.flags == CLEANUP_HAND_OVER {
+        journals.hand_over(&mut caller.frames, fs)?;
+        return Ok(Reply { handed_over: true, ..Reply::default() });
     }
-    Ok(Reply { value: 0, handed_over, is_watched })
+    let reply = announce(journals, fs);
+    match journals.cleanup(&mut caller.frames, fs) {
+        Err(Error::Again) => Ok(Reply { must_repeat: true, ..reply }),
+        dropped => dropped.map(|()| reply),
+    }
 }
 
 pub fn query_own(caller: &mut Caller<'_>, call: Call) -> Result<Reply, Error> {

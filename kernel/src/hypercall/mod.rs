@@ -3,6 +3,7 @@
 mod control;
 mod copy;
 mod journal;
+mod readout;
 
 use crate::domain::Domain;
 use crate::hypervisor::{Cpu, Hypervisor};
@@ -28,6 +29,17 @@ pub struct Reply {
     pub handed_over: bool,
     /// dom0 must see this call, for its log, before the guest goes on.
     pub is_watched: bool,
+    /// dom0 must take a kept change before the guest goes on.
+    pub kept: Option<KeptFor>,
+    /// Nothing was done, since that change is an earlier call's. The guest must repeat this one.
+    pub must_repeat: bool,
+}
+
+/// A disk that keeps a change, and the journal that the call was about.
+#[derive(Clone, Copy, Debug)]
+pub struct KeptFor {
+    pub disk: u32,
+    pub fs: u32,
 }
 
 /// A caller's physical memory.

@@ -17,6 +17,7 @@ mod pauses;
 mod permissions;
 mod pool;
 mod ranges;
+mod readouts;
 mod recovery;
 mod run_loop;
 mod tlb_flushes;

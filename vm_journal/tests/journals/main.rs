@@ -5,4 +5,5 @@ use holdfast_journal_rig::{heap, history, machine};
 
 mod behaviours;
 mod histories;
+mod kept_changes;
 mod protocol;

@@ -10,6 +10,7 @@ mod isolation;
 mod memory;
 mod misbehaviour;
 mod processor;
+mod readouts;
 mod recovery;
 mod two_cpus;
 
@@ -47,6 +48,7 @@ pub const TESTS: &[(&str, fn())] = list![
     commits::latest_wild_writes_are_kept,
     commits::commit_binds_the_other_vcpu_too,
     commits::dom0_copies_into_a_protected_page_only_with_intent,
+    readouts::commit_is_repeated_until_dom0_has_taken_the_change_before_it,
     recovery::journal_outlives_a_triple_fault,
     recovery::journal_outlives_a_destroy_and_the_reuse_of_the_guests_memory,
     recovery::commit_of_many_pages_is_replayed_in_several_rounds,
