@@ -19,5 +19,5 @@ fn a_rogue_device_model_reaches_nothing_and_its_guest_is_recovered() {
         ./probe rogue-models || { tail -n 40 /var/log/holdfast/* >&2; exit 1; }";
     let script = disks.iter().fold(Script::lab(), Script::disk).files(&files);
     let run = script.run(command).timeout(1200).succeed();
-    assert_eq!(run.text(), "25 device models that were ended\n1 requests that the log refused\n");
+    assert_eq!(run.text(), "26 device models that were ended\n1 requests that the log refused\n");
 }

@@ -2,9 +2,10 @@
 
 use guest_abi::Error::{BadState, NotFound};
 use guest_abi::journal::{CLEANUP_HAND_OVER, STATUS_HELD};
+use guest_abi::readout::Readout;
 use guest_abi::vcpu::{Run, Start};
-use holdfast_driver::{Copies, Error, Hypervisor, Vcpu};
-use holdfast_machine::{Buffer, Domain, DomainError, Segment, StopReason};
+use holdfast_driver::{Copies, Error, Hypervisor, JournalReads, Vcpu};
+use holdfast_machine::{Buffer, Domain, DomainError, JournalRead, Segment, StopReason};
 
 /// One domain in the hypervisor.
 pub struct RealDomain {
@@ -38,6 +39,23 @@ impl Domain for RealDomain {
         }
         for (index, error) in copies.run(&self.hypervisor, self.id).map_err(convert)? {
             segments[index].error = Some(error);
+        }
+        Ok(())
+    }
+
+    fn read_journal(
+        &self,
+        readout: &mut Readout,
+        reads: &mut [JournalRead<'_>],
+    ) -> Result<(), DomainError> {
+        let mut list = JournalReads::default();
+        for read in reads.iter_mut() {
+            read.is_missing = false;
+            list.add(read.source, read.offset, read.bytes);
+        }
+        readout.domain = self.id;
+        for index in list.run(&self.hypervisor, readout).map_err(convert)? {
+            reads[index].is_missing = true;
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use holdfast_log::{Log, LoggedDisk, Remote};
-use holdfast_machine::{DiskCounters, LoggedDisks};
+use holdfast_machine::{DiskCounters, DiskJournals, Domain, LoggedDisks};
 
 use crate::channel::Descriptors;
 use crate::protocol::{Disk, Logged};
@@ -16,13 +16,19 @@ pub struct Logging {
 }
 
 impl Logging {
-    pub fn new(disks: &[Disk], files: &mut Descriptors, supervisor: &'static Supervisor) -> Self {
+    pub fn new(
+        domain: &Arc<dyn Domain>,
+        disks: &[Disk],
+        files: &mut Descriptors,
+        supervisor: &'static Supervisor,
+    ) -> Self {
         let logged = disks.iter().enumerate().filter_map(|(index, disk)| {
             let Logged { home, log_path, settings } = disk.logged.as_ref()?;
             let home = Arc::new(files.take::<File>(*home));
             let connect = || Box::new(Remote::new(|| supervisor.connect_to_log())) as Box<dyn Log>;
             let tell = move |cause: &str| supervisor.warn(&format!("disk {index}: {cause}"));
             let disk = LoggedDisk::new(settings.clone(), home, connect, tell);
+            let disk = disk.following(DiskJournals::new(domain.clone(), index));
             Some((index, Arc::new(disk.naming_log(log_path.clone()).confined())))
         });
         Self { disks: logged.collect() }
@@ -51,7 +57,7 @@ impl Logging {
         self.disks.values().for_each(|disk| disk.note_guest_ended());
     }
 
-    /// Takes a held journal home, and says whether it was logged.
+    /// Takes a held journal home, with its last commit, and says whether it was logged.
     pub fn settle(&self, fs: u32) -> Result<bool> {
         self.disks.values().try_fold(false, |found, disk| Ok(found || disk.settle(fs)?))
     }

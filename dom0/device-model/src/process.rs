@@ -8,7 +8,7 @@ use std::sync::{Arc, OnceLock};
 use std::{process, thread};
 
 use anyhow::{Context, Result, anyhow};
-use holdfast_machine::{self as machine, DiskOptions, Event, Machine, Spec};
+use holdfast_machine::{self as machine, DiskOptions, Domain, Event, Machine, Spec};
 use holdfast_storage::Discard;
 
 use crate::channel::{Channel, Descriptors, Slot};
@@ -120,17 +120,17 @@ impl Model {
         discards: BTreeMap<usize, Discard>,
         supervisor: &'static Supervisor,
     ) -> Result<Self> {
-        let logging = Logging::new(&guest.disks, &mut files, supervisor);
+        let vcpus = guest.vcpus.iter().map(|&slot| files.take(slot)).collect();
+        let domain: Arc<dyn Domain> =
+            Arc::new(RealDomain::new(files.take(guest.hypervisor), guest.domain, vcpus));
+        let logging = Logging::new(&domain, &guest.disks, &mut files, supervisor);
         let mut options = DiskOptions::default();
         (options.logged, options.discards) = (logging.disks(), discards);
         options.no_discard =
             (0..guest.disks.len()).filter(|&at| guest.disks[at].no_discard).collect();
 
-        let vcpus = guest.vcpus.iter().map(|&slot| files.take(slot)).collect();
-        let domain = RealDomain::new(files.take(guest.hypervisor), guest.domain, vcpus);
-        let machine =
-            Machine::start_with(Arc::new(domain), spec(boot, &guest, &mut files), options)
-                .map_err(|error| anyhow!("{error}"))?;
+        let machine = Machine::start_with(domain, spec(boot, &guest, &mut files), options)
+            .map_err(|error| anyhow!("{error}"))?;
 
         let mut forward = |from: Option<Slot>, to: Option<Box<dyn Write + Send>>| {
             if let Some((mut from, mut to)) = from.map(|slot| files.take::<File>(slot)).zip(to) {

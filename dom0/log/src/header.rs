@@ -10,7 +10,7 @@ const VERSION: u64 = 1;
 const MAGIC: [u8; 16] = *b"Holdfast's log\n\0";
 /// No write shares a page, and so a physical sector, with an earlier one.
 pub const PAGE: u64 = 4096;
-/// So much of a medium must be zero for it to become a log. Every common superblock lies within.
+/// So much of a medium must be zero for it to become a log. Every context superblock lies within.
 const BLANK_BYTES: usize = 128 << 10;
 
 #[derive(Clone, Copy, Default)]

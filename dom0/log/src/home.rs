@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::io::{self, IoSlice};
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, Mutex};
 
 use crate::mark::{self, Mark};
@@ -26,24 +25,44 @@ pub fn is_permanent(error: &io::Error) -> bool {
     error.get_ref().is_some_and(|it| it.is::<LostWrites>())
 }
 
-#[derive(Default)]
+/// Counts the guest's own writes, which go around the log. dom0 has no copy of those, so a failed
+/// flush loses them for good.
+#[derive(Clone, Copy, Default)]
 struct Passed {
     begun: u64,
     done: u64,
     flushed: u64,
-    has_lost_some: bool,
+    /// Until so many are flushed, one that lies inside a volume may not be.
+    inside_until: u64,
+    loss: Loss,
+}
+
+/// What a failed flush may have lost.
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+enum Loss {
+    #[default]
+    None,
+    /// A write outside every volume. The guest's flushes fail from then on.
+    Outside,
+    /// A write that later commits may count on. Nothing goes home from then on.
+    Inside,
+}
+
+impl Passed {
+    fn at_risk(&self) -> Loss {
+        match self.flushed {
+            flushed if flushed < self.inside_until => Loss::Inside,
+            flushed if flushed < self.begun => Loss::Outside,
+            _ => Loss::None,
+        }
+    }
 }
 
 pub struct Home {
     pub medium: Arc<dyn Medium>,
     pub traffic: Mutex<Traffic>,
-    /// Counts the guest's writes that have gone around the log, and those of them that are flushed.
-    bypassed: AtomicU64,
-    flushed: AtomicU64,
-    /// Whether one of those may be lost. It is held from a write to its flush, since only one of
-    /// two flushes would hear of an error.
-    has_lost_writes: Mutex<bool>,
-    /// All of the guest's own writes, those outside every volume too.
+    /// Held from a write to its flush, since only one of two flushes would hear of an error.
+    flushing: Mutex<()>,
     passed: Mutex<Passed>,
 }
 
@@ -75,8 +94,8 @@ impl Medium for Counted<'_> {
 
 impl Home {
     pub fn new(medium: Arc<dyn Medium>) -> Self {
-        let (traffic, bypassed, flushed, has_lost_writes, passed) = Default::default();
-        Self { medium, traffic, bypassed, flushed, has_lost_writes, passed }
+        let (traffic, flushing, passed) = Default::default();
+        Self { medium, traffic, flushing, passed }
     }
 
     pub fn count_write(&self, len: usize) {
@@ -85,34 +104,26 @@ impl Home {
         traffic.home_writes += 1;
     }
 
-    /// A later commit may count on the write that has just gone around the log.
-    pub fn note_bypass(&self) {
-        self.bypassed.fetch_add(1, SeqCst);
-    }
-
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         Counted(self).write(offset, bytes)
     }
 
     fn durably(&self, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        let mut has_lost_writes = lock(&self.has_lost_writes);
-        if *has_lost_writes {
+        let _only_one = lock(&self.flushing);
+        let Passed { done, loss, .. } = *lock(&self.passed);
+        if loss == Loss::Inside {
             return Err(io::Error::other(LostWrites));
         }
-        let (bypassed, done) = (self.bypassed.load(SeqCst), lock(&self.passed).done);
         let outcome = write().and_then(|()| {
             let flushed = self.medium.flush();
-            *has_lost_writes =
-                flushed.is_err() && self.bypassed.load(SeqCst) != self.flushed.load(SeqCst);
             let passed = &mut *lock(&self.passed);
             match flushed {
                 Ok(()) => passed.flushed = done,
-                Err(_) => passed.has_lost_some |= passed.begun != passed.flushed,
+                Err(_) => passed.loss = passed.loss.max(passed.at_risk()),
             }
             flushed
         });
         outcome.map_err(|it| io::Error::new(it.kind(), format!("cannot write the disk: {it}")))?;
-        self.flushed.store(bypassed, SeqCst);
         lock(&self.traffic).home_flushes += 1;
         Ok(())
     }
@@ -121,25 +132,33 @@ impl Home {
         self.durably(|| Ok(()))
     }
 
-    /// Has `write` carry out one of the guest's own writes.
-    pub fn pass(&self, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+    /// Has `write` carry out one of the guest's own writes. `is_inside` is for one in a volume.
+    pub fn pass(&self, is_inside: bool, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         lock(&self.passed).begun += 1;
         let outcome = write();
-        lock(&self.passed).done += 1;
+        let passed = &mut *lock(&self.passed);
+        passed.done += 1;
+        if is_inside && outcome.is_ok() {
+            passed.inside_until = passed.begun;
+        }
         outcome
     }
 
     /// Makes those durable. Once a failed flush may have lost one, this fails for good: Linux
     /// reports a loss only once, and dom0 has no copy to write again.
     pub fn flush_passed(&self) -> io::Result<()> {
-        let Passed { done, flushed, has_lost_some, .. } = *lock(&self.passed);
-        let outcome = if done == flushed || has_lost_some { Ok(()) } else { self.flush() };
-        if lock(&self.passed).has_lost_some { Err(io::Error::other(LostWrites)) } else { outcome }
+        let Passed { done, flushed, loss, .. } = *lock(&self.passed);
+        let outcome = if done == flushed || loss != Loss::None { Ok(()) } else { self.flush() };
+        if lock(&self.passed).loss == Loss::None {
+            outcome
+        } else {
+            Err(io::Error::other(LostWrites))
+        }
     }
 
     /// Makes these blocks of the file system at `start` durable, and all that went around the log.
     pub fn store(&self, start: u64, pages: &BTreeMap<u64, Page>, has_mark: bool) -> io::Result<()> {
-        if pages.is_empty() && self.bypassed.load(SeqCst) == self.flushed.load(SeqCst) {
+        if pages.is_empty() && lock(&self.passed).at_risk() != Loss::Inside {
             return Ok(());
         }
         self.durably(|| self.write_pages(start, pages, has_mark))

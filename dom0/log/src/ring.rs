@@ -15,7 +15,7 @@ use zerocopy::little_endian::U64;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use crate::header::{Header, PAGE};
-use crate::{Medium, random};
+use crate::{Medium, OpenError, random};
 
 /// In bytes. An eighth of it holds twice the least transaction that a guest can work with.
 pub const SMALLEST_LOG: u64 = 32 << 20;
@@ -41,26 +41,6 @@ struct GroupHeader {
 
 pub const GROUP_HEADER: usize = size_of::<GroupHeader>();
 const CHECKED_FROM: usize = std::mem::offset_of!(GroupHeader, position);
-
-/// Why a medium cannot serve as a log.
-#[derive(Debug, thiserror::Error)]
-pub enum OpenError {
-    #[error("it is not a Holdfast log, and not blank; to make it one, zero its first 128 KiB")]
-    NotALog,
-    #[error("it has {0} bytes, and a log needs at least 32 MiB")]
-    TooSmall(u64),
-    #[error("it has format {0}, which only a later Holdfast can read")]
-    LaterFormat(u64),
-    #[error("it has shrunk to {0} bytes")]
-    Shrunk(u64),
-    #[error(
-        "it is damaged at byte {0}, before its end, so none of it is replayed; to give its \
-         commits up, run `holdfast recover --log LOG --discard`"
-    )]
-    Damaged(u64),
-    #[error(transparent)]
-    Io(#[from] io::Error),
-}
 
 /// The room that a group with so much payload takes.
 pub fn span(payload: usize) -> u64 {

@@ -7,9 +7,8 @@ use std::sync::{Arc, Condvar, Mutex};
 use crate::changes::{LARGEST_CHANGE, RELIANCE};
 use crate::confinement::{Confinement, trespass};
 use crate::record::{Kind, RECORD_HEADER, Record};
-use crate::ring::OpenError;
 use crate::store::{Admission, Store};
-use crate::{Log, Medium, Receipt, Survey, lock};
+use crate::{Log, Medium, OpenError, Receipt, Survey, lock};
 
 /// In blocks, however large the log is. It bounds what a device model holds in memory.
 const LARGEST_COMMIT: usize = 8192;

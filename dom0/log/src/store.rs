@@ -11,8 +11,8 @@ use xxhash_rust::xxh64::xxh64;
 
 use crate::confinement::Confinement;
 use crate::record::{Kind, RECORD_HEADER, Record};
-use crate::ring::{GROUP_HEADER, OpenError, Ring, span};
-use crate::{Label, Medium, Stream};
+use crate::ring::{GROUP_HEADER, Ring, span};
+use crate::{Label, Medium, OpenError, Stream};
 
 /// The most streams of one confined guest: twice as many as it can have journals.
 const MOST_STREAMS: usize = 32;

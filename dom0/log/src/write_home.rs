@@ -6,7 +6,7 @@
 
 use std::io::{self, IoSlice};
 
-use crate::{BLOCK, Medium, superblock};
+use crate::{BLOCK, Medium, mark, superblock};
 
 /// The most blocks in one write.
 const LONGEST_RUN: usize = 256;
@@ -29,6 +29,14 @@ pub fn write_blocks<'a>(
         }
     }
     Ok(())
+}
+
+/// The part of a file system's block 0 that is the guest's: all but the room for the log's mark.
+pub fn without_mark(first: &[u8; BLOCK]) -> &[u8] {
+    match superblock::has_room_for_mark(superblock::within(first)) {
+        true => &first[..mark::AREA.start],
+        false => first,
+    }
 }
 
 /// Writes the clean form of `newest`, the superblock of the file system that starts at `start`, and

@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use holdfast_log::LoggedDisk;
+
 use crate::guest::Guest;
 use crate::ioapic::Ioapic;
 use crate::layout::*;
@@ -24,6 +26,12 @@ pub struct Board {
 }
 
 impl Board {
+    /// The disk with this number, if it is logged.
+    pub fn logged_disk(&self, number: u32) -> Option<&LoggedDisk> {
+        let found = self.logged_disks.iter().find(|(index, _)| disk_number(**index) == number);
+        found.map(|(_, disk)| &**disk)
+    }
+
     pub fn read_port(&self, port: u16, data: &mut [u8]) {
         data.fill(0xff);
         match (port, data.len()) {

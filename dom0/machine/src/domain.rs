@@ -3,6 +3,7 @@
 use std::{fmt, io};
 
 use guest_abi::control;
+use guest_abi::readout::Readout;
 use guest_abi::vcpu::{Run, Start};
 
 /// A populated domain. Several threads call it at once.
@@ -35,6 +36,37 @@ pub trait Domain: Send + Sync + 'static {
     /// Stops the domain wholly, and makes every [`Domain::run_vcpu`] return `EXIT_STOPPED`.
     /// It may be called more than once, and the first reason stands.
     fn stop(&self, reason: StopReason) -> Result<(), DomainError>;
+
+    /// Carries out `reads` as `CONTROL_READ_JOURNAL` does, but with no limit on their number or
+    /// size. The readout's `domain`, `count` and `segments` are the implementation's to fill in.
+    ///
+    /// Only [`crate::DiskJournals`] needs it.
+    fn read_journal(
+        &self,
+        _readout: &mut Readout,
+        _reads: &mut [JournalRead<'_>],
+    ) -> Result<(), DomainError> {
+        Err(guest_abi::Error::Unknown.into())
+    }
+}
+
+/// One read of a journal's content, or of one of its lists.
+#[derive(Debug)]
+pub struct JournalRead<'a> {
+    /// `READ_*`.
+    pub source: u16,
+    /// In bytes.
+    pub offset: u64,
+    /// It may be empty.
+    pub bytes: &'a mut [u8],
+    /// Out: it met a block that has no tuple.
+    pub is_missing: bool,
+}
+
+impl<'a> JournalRead<'a> {
+    pub fn new(source: u16, offset: u64, bytes: &'a mut [u8]) -> Self {
+        Self { source, offset, bytes, is_missing: false }
+    }
 }
 
 /// One contiguous copy to or from a guest's RAM.

@@ -3,7 +3,7 @@
 use std::sync::{Condvar, Mutex};
 use std::time::Duration;
 
-use crate::guest::Ended;
+use crate::error::Ended;
 
 /// A signal for one waiter. A ring is remembered until the next wait.
 #[derive(Default)]

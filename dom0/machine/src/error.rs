@@ -1,4 +1,4 @@
-//! Why a machine could not start or finish.
+//! Why a machine could not start or finish, or a device cannot go on.
 
 use std::io;
 
@@ -24,4 +24,14 @@ pub enum Error {
     CommandLineHasZero,
     #[error("a guest can have {least} to {most} {what}, not {count}")]
     BadCount { what: &'static str, count: usize, least: usize, most: usize },
+}
+
+/// The guest has ended, so there is nothing left to do for it.
+#[derive(Clone, Copy, Debug)]
+pub struct Ended;
+
+impl From<Ended> for io::Error {
+    fn from(_: Ended) -> Self {
+        io::Error::new(io::ErrorKind::BrokenPipe, "the guest has ended")
+    }
 }

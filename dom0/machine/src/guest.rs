@@ -7,22 +7,13 @@ use std::sync::{Arc, Mutex, OnceLock};
 use guest_abi::control::{MAX_COPY_BYTES, MAX_COPY_SEGMENTS};
 
 use crate::doorbell::Doorbell;
+use crate::error::Ended;
 use crate::event::Events;
-use crate::virtio::block::Trace;
+use crate::trace::Trace;
 use crate::{Domain, DomainError, Event, Segment, StopReason};
 
 /// The most bytes in one [`Segment`].
 pub const MAX_SEGMENT: usize = MAX_COPY_BYTES as usize;
-
-/// The guest has ended, so there is nothing left to do for it.
-#[derive(Clone, Copy, Debug)]
-pub struct Ended;
-
-impl From<Ended> for io::Error {
-    fn from(_: Ended) -> Self {
-        io::Error::new(io::ErrorKind::BrokenPipe, "the guest has ended")
-    }
-}
 
 /// A running domain.
 pub struct Guest {

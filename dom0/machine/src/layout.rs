@@ -4,7 +4,12 @@ use std::ops::Range;
 
 use guest_abi::{GUEST_HIGH_RAM_START, GUEST_LOW_RAM_END};
 
-use crate::pci::Location;
+/// A function's place on the PCI bus.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Location {
+    pub slot: u8,
+    pub function: u8,
+}
 
 /// PVH's or Multiboot's information, or Linux's boot parameters.
 pub const BOOT_INFO: u64 = 0x7000;

@@ -9,8 +9,9 @@
 #![deny(unsafe_code)]
 
 mod acpi;
+mod arguments;
 mod board;
-mod commits;
+mod buffer;
 mod domain;
 mod doorbell;
 mod error;
@@ -18,6 +19,7 @@ mod event;
 mod guest;
 mod instruction;
 mod ioapic;
+mod journals;
 mod layout;
 mod loader;
 mod machine;
@@ -29,16 +31,18 @@ mod register;
 mod rtc;
 mod serial;
 mod spec;
+mod trace;
 mod vcpu;
 mod virtio;
 mod watchdog;
 
-pub use domain::{Buffer, Domain, DomainError, Segment, StopReason};
+pub use domain::{Buffer, Domain, DomainError, JournalRead, Segment, StopReason};
 pub use error::Error;
 pub use event::Event;
+pub use journals::DiskJournals;
 pub use layout::{MAX_CHANNELS, MAX_NETWORKS, disk_number};
 pub use loader::check_boot;
-pub use machine::{DiskOptions, LoggedDisks, Machine};
-pub use spec::{Channel, Disk, Network, Spec, Tap};
+pub use machine::{DiskOptions, Machine};
+pub use spec::{Channel, Disk, LoggedDisks, Network, Spec, Tap};
 pub use virtio::block::DiskCounters;
 pub use virtio::network::{HEADER_BYTES as TAP_HEADER_BYTES, NetworkCounters};

@@ -8,7 +8,6 @@ use std::thread::{self, JoinHandle};
 
 use guest_abi::control::MAX_DISKS;
 use guest_abi::vcpu::MAX_VCPUS;
-use holdfast_log::LoggedDisk;
 use holdfast_storage::Discard;
 
 use crate::board::Board;
@@ -16,17 +15,14 @@ use crate::guest::Guest;
 use crate::ioapic::Ioapic;
 use crate::rtc::Rtc;
 use crate::serial::Serial;
-use crate::virtio::block::Block;
+use crate::virtio::block::{Block, Server};
 use crate::virtio::console::Console;
 use crate::virtio::entropy::Entropy;
 use crate::virtio::network::Card;
 use crate::watchdog::Watchdog;
 use crate::{DiskCounters, Domain, Error, Event, NetworkCounters, Spec, StopReason};
-use crate::{MAX_CHANNELS, MAX_NETWORKS};
+use crate::{LoggedDisks, MAX_CHANNELS, MAX_NETWORKS};
 use crate::{layout, loader, pci, pvpanic, vcpu, virtio};
-
-/// The disks that the hypervisor has been told to watch, by their index in [`Spec::disks`].
-pub type LoggedDisks = BTreeMap<usize, Arc<LoggedDisk>>;
 
 /// What sets some disks apart, by their index in [`Spec::disks`].
 #[derive(Default)]
@@ -121,15 +117,11 @@ impl Machine {
             machine.channels.push(console);
         }
         for (index, disk) in spec.disks.into_iter().enumerate() {
-            let (logged, frees_space) = (logged_disks.get(&index), !no_discard.contains(&index));
-            let (block, server) = Block::new(
-                &guest,
-                index,
-                disk,
-                logged.cloned(),
-                frees_space,
-                discards.get(&index).copied(),
-            )?;
+            let frees_space = !no_discard.contains(&index);
+            let (logged, discard) =
+                (logged_disks.get(&index).cloned(), discards.get(&index).copied());
+            let server = Server::new(&guest, index, disk, logged, frees_space, discard)?;
+            let block = server.block();
             virtio::plug(&mut pci, layout::disk_location(index), block.clone());
             machine.disks.push(block);
             let thread = spawn(format!("disk {index}"), move || _ = server.run())?;

@@ -8,7 +8,8 @@ use vm_superio::Trigger;
 use vm_superio::serial::NoEvents;
 
 use crate::doorbell::Doorbell;
-use crate::guest::{Ended, Guest};
+use crate::error::Ended;
+use crate::guest::Guest;
 use crate::ioapic::Ioapic;
 use crate::layout::SERIAL_IRQ;
 

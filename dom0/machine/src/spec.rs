@@ -1,8 +1,12 @@
 //! The description of a machine.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, Write};
 use std::os::fd::AsFd;
+use std::sync::Arc;
+
+use holdfast_log::LoggedDisk;
 
 /// The description of a machine. The caller opens, and locks, every file.
 pub struct Spec {
@@ -34,6 +38,9 @@ pub struct Disk {
     /// The serial number that the guest reads, cut to 20 bytes.
     pub id: String,
 }
+
+/// The disks that the hypervisor has been told to watch, by their index in [`Spec::disks`].
+pub type LoggedDisks = BTreeMap<usize, Arc<LoggedDisk>>;
 
 /// A virtio network card.
 pub struct Network {

@@ -4,9 +4,9 @@ use guest_abi::vcpu::*;
 use zerocopy::FromZeros;
 
 use crate::board::Board;
-use crate::guest::Ended;
+use crate::error::Ended;
 use crate::instruction::Emulator;
-use crate::{Event, StopReason, commits, register};
+use crate::{Event, StopReason, arguments, patience, register};
 
 /// Runs vCPU `index` until the guest ends.
 pub fn run(board: &Board, index: u32) {
@@ -32,7 +32,8 @@ pub fn run(board: &Board, index: u32) {
             EXIT_PORT_STRING => run.flags = resume(emulator.string(&mut run.registers, port)),
             EXIT_WILD_WRITE => guest.events.post(Event::WildWrite),
             EXIT_JOURNAL_HELD => guest.events.post(Event::JournalHeld),
-            EXIT_JOURNAL_CHANGED => commits::pass_to_log(board, run.data, run.address),
+            EXIT_CHANGE_KEPT => take_change(board, run.data as u32, run.address as u32),
+            EXIT_JOURNAL_CHANGED => arguments::pass_to_log(board, run.data, run.address),
             EXIT_STOPPED => {
                 let reason = StopReason::from_code(run.data as u32);
                 let faulted =
@@ -46,6 +47,17 @@ pub fn run(board: &Board, index: u32) {
             }
         }
     }
+}
+
+/// Has the log take the change that a disk keeps. Returns when the vCPU may go on with its call to
+/// journal `fs`.
+fn take_change(board: &Board, disk: u32, fs: u32) {
+    let Some(disk) = board.logged_disk(disk) else {
+        return patience::destroy(&board.guest, "the hypervisor watches a disk that has no log");
+    };
+    patience::persist_or_destroy(&board.guest, || {
+        disk.take_change().and_then(|()| disk.catch_up(fs))
+    });
 }
 
 fn resume(carried_out: Option<()>) -> u32 {

@@ -8,7 +8,8 @@ use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
 use crate::doorbell::Doorbell;
-use crate::guest::{Ended, Guest};
+use crate::error::Ended;
+use crate::guest::Guest;
 use crate::pci::{self, Config, Function, Identity, Space};
 use crate::{StopReason, layout, register};
 

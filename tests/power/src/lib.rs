@@ -8,9 +8,10 @@ pub mod nbd;
 
 use std::io;
 use std::sync::{Arc, Mutex, MutexGuard};
+use std::time::Duration;
 
 use fastrand::Rng;
-use holdfast_log::Medium;
+use holdfast_log::{Medium, Settings};
 
 pub use crate::image::Image;
 
@@ -18,6 +19,20 @@ const SECTOR: usize = 512;
 /// The sector by which recovery knows a file system that starts its disk. It may be old or new, but
 /// if it were garbage recovery would refuse the disk.
 const STAMP: u64 = 1024;
+
+/// A disk at the `logged` level, for tests. Nothing is logged for its age, so the writes are the
+/// same in every run.
+pub fn settings() -> Settings {
+    Settings {
+        path: "".into(),
+        is_logged: true,
+        interval: Duration::from_secs(3600),
+        deltas: true,
+        write_once: true,
+        largest_commit: 1000,
+        most_tuples: 1024,
+    }
+}
 
 struct Write {
     disk: usize,

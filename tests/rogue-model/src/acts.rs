@@ -12,10 +12,11 @@ use std::{ptr, thread};
 
 use guest_abi::control::{Create, STOP_DESTROYED};
 use guest_abi::journal::{CLEANUP_DISCARD, CLEANUP_HAND_OVER};
+use guest_abi::readout::Readout;
 use guest_abi::vcpu::Run;
 use holdfast_device_model::Channel;
 use holdfast_device_model::protocol::{Message, Summary};
-use holdfast_driver::{Copies, Hypervisor, Vcpu};
+use holdfast_driver::{Copies, Hypervisor, JournalReads, Vcpu};
 use holdfast_log::{Log, Remote};
 use zerocopy::FromZeros;
 
@@ -74,6 +75,10 @@ impl Loot {
                 let (mut byte, mut copies) = ([0], Copies::default());
                 copies.read(0, &mut byte);
                 copies.run(&driver, other)?;
+            }
+            "read-other-journal" => {
+                let mut readout = Readout { domain: other, ..Readout::default() };
+                JournalReads::default().run(&driver, &mut readout)?;
             }
             "run-other" => {
                 let mut run = Run { domain: other, ..Run::new_zeroed() };

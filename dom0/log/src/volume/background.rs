@@ -2,20 +2,27 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::thread::{self, Thread};
 use std::time::{Duration, Instant};
 
-use super::{CHECKPOINT_BLOCKS, Volume};
-use crate::lock;
+use super::pipeline::{CHECKPOINT_BLOCKS, Volume};
+use crate::context::Context;
+use crate::{Journal, lock};
 
 /// How often a volume asks whether the log is crowded, and how long it pauses after a failure.
 const POLL: Duration = Duration::from_secs(1);
 /// With no pressure at all, logged blocks go home after so many intervals, or polls if that is more.
 const INTERVALS_PER_CHECKPOINT: u32 = 30;
 
-pub fn start(volume: &Arc<Volume>) -> io::Result<()> {
-    let interval = volume.common.settings.interval;
+/// Opens a volume and starts its threads. Returns once its stream is in the log.
+pub fn start(context: Arc<Context>, journal: Journal) -> io::Result<Arc<Volume>> {
+    let volume = Arc::new(Volume::open(context, journal)?);
+    start_threads(&volume).inspect_err(|_| _ = volume.end(false))?;
+    Ok(volume)
+}
+
+fn start_threads(volume: &Arc<Volume>) -> io::Result<()> {
+    let interval = volume.context.settings.interval;
     // The other half is for the write.
     _ = volume.logger.set(repeat(volume, "logger", interval / 2, Volume::sync)?);
 
@@ -30,7 +37,10 @@ pub fn start(volume: &Arc<Volume>) -> io::Result<()> {
         };
         if blocks == 0 {
             last = Instant::now();
-        } else if blocks >= CHECKPOINT_BLOCKS || last.elapsed() >= longest || is_crowded(volume)? {
+        } else if blocks >= CHECKPOINT_BLOCKS
+            || last.elapsed() >= longest
+            || volume.is_log_crowded()?
+        {
             volume.checkpoint()?;
             last = Instant::now();
         }
@@ -38,11 +48,6 @@ pub fn start(volume: &Arc<Volume>) -> io::Result<()> {
     };
     _ = volume.checkpointer.set(repeat(volume, "checkpointer", POLL, checkpoint)?);
     Ok(())
-}
-
-fn is_crowded(volume: &Volume) -> io::Result<bool> {
-    let mut writer = lock(&volume.writer);
-    writer.append(&[], &volume.common).map(|_| writer.is_crowded)
 }
 
 /// Starts a thread that takes a step in each period, and whenever it is unparked.
@@ -58,13 +63,13 @@ fn repeat(
         loop {
             thread::park_timeout(period.saturating_sub(begun.elapsed()));
             begun = Instant::now();
-            let Some(volume) = volume.upgrade().filter(|it| !it.has_ended.load(SeqCst)) else {
+            let Some(volume) = volume.upgrade().filter(|it| !it.has_ended()) else {
                 return;
             };
             if let Err(error) = step(&volume)
-                && !volume.has_ended.load(SeqCst)
+                && !volume.has_ended()
             {
-                volume.common.warn(&error.to_string());
+                volume.context.warn(&error.to_string());
                 drop(volume);
                 thread::sleep(POLL);
             }

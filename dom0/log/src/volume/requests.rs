@@ -1,14 +1,21 @@
 //! The guest's own reads and writes of a volume.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Volume;
+use super::pipeline::Volume;
 use crate::{BLOCK, Page, lock, mark};
 
 const BLOCK_BYTES: u64 = BLOCK as u64;
+/// The hypervisor is asked about so many blocks at once, and copies out the content of each.
+const BLOCKS_PER_LOOKUP: usize = 256;
+
+/// Is given a block's number, and what the guest writes to it and to those that follow. Calls
+/// [`Volume::absorb`] for each that has a tuple, and says which those are.
+pub type Absorb<'a> = &'a dyn Fn(u64, &[&[u8; BLOCK]]) -> io::Result<Vec<bool>>;
 
 /// A block that a request touches.
 struct Part {
@@ -38,7 +45,7 @@ impl Volume {
         let newest = |part: Part| Some((state.newest(part.block)?.clone(), part));
         let found: Vec<_> = self.parts(request.clone()).filter_map(newest).collect();
         // A guest that saw the mark would write it back when it is no longer true.
-        let hidden = self.parts(request).next().filter(|it| self.is_marking && it.block == 0);
+        let hidden = self.parts(request).next().filter(|it| self.is_marking() && it.block == 0);
         move |bytes| {
             for (page, part) in found {
                 bytes[part.in_request].copy_from_slice(&page[part.in_block]);
@@ -53,9 +60,26 @@ impl Volume {
     fn read_block(&self, block: u64) -> io::Result<[u8; BLOCK]> {
         let (offset, mut content) = (self.journal.offset + block * BLOCK_BYTES, [0; BLOCK]);
         let overlay = self.overlay(offset..offset + BLOCK_BYTES);
-        self.common.home.medium.read(offset, &mut content)?;
+        self.context.home.medium.read(offset, &mut content)?;
         overlay(&mut content);
         Ok(content)
+    }
+
+    /// The whole block that a write of `bytes`, or of zeros, would leave.
+    fn content_after<'a>(&self, part: &Part, bytes: Option<&'a [u8]>) -> io::Result<Cow<'a, [u8]>> {
+        let new =
+            bytes.map_or(&[0; BLOCK][part.in_block.clone()], |it| &it[part.in_request.clone()]);
+        if new.len() == BLOCK {
+            return Ok(new.into());
+        }
+        let mut patched = self.read_block(part.block)?;
+        patched[part.in_block.clone()].copy_from_slice(new);
+        Ok(patched.to_vec().into())
+    }
+
+    /// Takes the guest's write of a block that has a tuple.
+    pub fn absorb(&self, block: u64, content: &[u8; BLOCK], is_as_committed: bool) {
+        lock(&self.state).absorb(block, (!is_as_committed).then_some(content));
     }
 
     /// Takes its share of a write of `bytes`, or of zeros. Returns the ranges of the disk that the
@@ -64,28 +88,26 @@ impl Volume {
         &self,
         request: Range<u64>,
         bytes: Option<&[u8]>,
+        absorb: Absorb<'_>,
     ) -> io::Result<Vec<Range<u64>>> {
         let (mut rest, mut blocks) = (Vec::<Range<u64>>::new(), Vec::new());
-        for Part { block, in_block, in_request } in self.parts(request.clone()) {
-            if block == 0 || lock(&self.state).has_tuple(block) {
-                let new = bytes.map_or(&[0; BLOCK][in_block.clone()], |it| &it[in_request.clone()]);
-                let mut patched;
-                let content = match new.try_into() {
-                    Ok(whole) => whole,
-                    Err(_) => {
-                        patched = self.read_block(block)?;
-                        patched[in_block].copy_from_slice(new);
-                        &patched
-                    }
-                };
-                if lock(&self.state).absorb(block, content) {
-                    continue;
-                }
-                if block == 0 {
-                    self.write_superblock(Arc::new(*content))?;
-                    continue;
+        let parts: Vec<_> = self.parts(request.clone()).collect();
+        let mut unabsorbed = Vec::new();
+        for parts in parts.chunks(BLOCKS_PER_LOOKUP) {
+            let contents = parts.iter().map(|part| self.content_after(part, bytes));
+            let contents = contents.collect::<io::Result<Vec<_>>>()?;
+            let contents: Vec<&[u8; BLOCK]> =
+                contents.iter().map(|it| it[..].try_into().expect("a whole block")).collect();
+            let absorbed = absorb(parts[0].block, &contents)?;
+            for ((part, content), is_absorbed) in parts.iter().zip(contents).zip(absorbed) {
+                match part.block {
+                    _ if is_absorbed => {}
+                    0 => self.write_superblock(Arc::new(*content))?,
+                    _ => unabsorbed.push(part),
                 }
             }
+        }
+        for &Part { block, ref in_request, .. } in unabsorbed {
             blocks.push(block);
             let [start, end] =
                 [in_request.start, in_request.end].map(|it| request.start + it as u64);
@@ -106,7 +128,6 @@ impl Volume {
 
     /// A later commit may count on the write that has just gone around the log.
     pub fn note_bypass(&self) {
-        self.common.home.note_bypass();
         lock(&self.state).has_bypassed = true;
     }
 
@@ -118,7 +139,7 @@ impl Volume {
         lock(&self.state).enqueue(
             BTreeMap::from([(0, page)]),
             BTreeSet::new(),
-            &self.common.settings,
+            &self.context.settings,
         );
         self.sync()?;
         self.checkpoint().map(drop)

@@ -9,30 +9,10 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
-use xxhash_rust::xxh64::xxh64;
-
-use crate::{BLOCK, Page, Settings, random};
+use crate::{BLOCK, Commit, Hint, Page, Settings};
 
 /// A run of this many blocks is worth the flush that it takes to send blocks straight home.
 const SHORTEST_RUN: usize = 16;
-
-/// What the guest knows of a block that it commits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Hint {
-    None,
-    /// No earlier commit can reach it.
-    New,
-    /// Its file has asked not to be logged.
-    InPlace,
-}
-
-/// One `LOG_OP_MPROTECT`.
-#[derive(Default)]
-pub struct Commit {
-    /// Of two for one block, the later wins.
-    pub pages: Vec<(u64, Page, Hint)>,
-    pub releases: Vec<u64>,
-}
 
 impl Commit {
     /// The blocks that may go home ahead of this commit, once all earlier ones are durable.
@@ -64,19 +44,14 @@ pub struct Batch {
     pub is_sealed: bool,
 }
 
-/// A block that has a tuple in the hypervisor.
-///
-/// Its committed content gets home without the guest, so the guest's own write of it is dropped.
-/// That write may also have caught a change that is not committed, which must not get there.
-struct Tuple {
-    hash: u64,
-    /// What the guest has written, if that differs. It counts only if the guest releases the block.
-    other: Option<Page>,
-}
-
+#[derive(Default)]
 pub struct State {
-    seed: u64,
-    tuples: HashMap<u64, Tuple>,
+    /// What the guest has written over blocks that have a tuple, where that differs from the tuple.
+    ///
+    /// A tuple's content gets home without the guest, so the guest's own write of it is dropped. A
+    /// write that differs may have caught a change that is not committed, which must not get home.
+    /// So it counts only if the guest releases the block.
+    overwritten: HashMap<u64, Page>,
     pub waiting: VecDeque<Batch>,
     /// How many batches have left `waiting`.
     pub batches_done: u64,
@@ -89,27 +64,6 @@ pub struct State {
 }
 
 impl State {
-    pub fn new() -> Self {
-        let (tuples, waiting, batches_done, logged, retiring) = Default::default();
-        Self {
-            seed: random(),
-            tuples,
-            waiting,
-            batches_done,
-            logged,
-            retiring,
-            has_bypassed: false,
-        }
-    }
-
-    pub fn tuples(&self) -> usize {
-        self.tuples.len()
-    }
-
-    pub fn has_tuple(&self, block: u64) -> bool {
-        self.tuples.contains_key(&block)
-    }
-
     pub fn waiting_blocks(&self) -> usize {
         self.waiting.iter().map(|it| it.pages.len()).sum()
     }
@@ -123,30 +77,30 @@ impl State {
     pub fn newest(&self, block: u64) -> Option<&Page> {
         let waiting = self.waiting.iter().rev().map(|it| &it.pages);
         let mut stages = waiting.chain([&self.logged, &self.retiring]);
-        let written = self.tuples.get(&block).and_then(|it| it.other.as_ref());
-        written.or_else(|| stages.find_map(|it| it.get(&block)))
+        self.overwritten.get(&block).or_else(|| stages.find_map(|it| it.get(&block)))
     }
 
-    /// Takes the guest's write of a block, if that has a tuple.
-    pub fn absorb(&mut self, block: u64, content: &[u8; BLOCK]) -> bool {
-        let Some(tuple) = self.tuples.get_mut(&block) else { return false };
-        tuple.other = (xxh64(content, self.seed) != tuple.hash).then(|| Arc::new(*content));
-        true
+    /// Takes the guest's write of a block that has a tuple. `None` is for the committed content.
+    pub fn absorb(&mut self, block: u64, differing: Option<&[u8; BLOCK]>) {
+        match differing {
+            Some(content) => self.overwritten.insert(block, Arc::new(*content)),
+            None => self.overwritten.remove(&block),
+        };
     }
 
     pub fn release_all(&mut self, settings: &Settings) {
-        let releases = self.tuples.keys().copied().collect();
+        let releases = self.overwritten.keys().copied().collect();
         self.commit(Commit { pages: Vec::new(), releases }, settings);
     }
 
     pub fn commit(&mut self, commit: Commit, settings: &Settings) {
         let direct = commit.direct_blocks(settings);
-        let released = |block| Some((block, self.tuples.remove(&block)?.other?));
+        let released = |block| Some((block, self.overwritten.remove(&block)?));
         let mut written: BTreeMap<_, _> =
             commit.releases.into_iter().filter_map(released).collect();
         let mut pages = BTreeMap::new();
         for (block, page, _) in commit.pages {
-            self.tuples.insert(block, Tuple { hash: xxh64(&*page, self.seed), other: None });
+            self.overwritten.remove(&block);
             written.remove(&block);
             pages.insert(block, page);
         }

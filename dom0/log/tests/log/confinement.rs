@@ -5,7 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
-use holdfast_log::{Confinement, Hint, Journal, Log, LoggedDisk, Remote, Session, Settings};
+use holdfast_log::{Confinement, Hint, Log, LoggedDisk, Remote, Session, Settings};
 
 use crate::rig::*;
 
@@ -95,9 +95,7 @@ fn a_confined_guest_logs_its_own_disk_with_a_mark_or_without() {
         };
         let settings = Settings { path: "1".into(), ..settings() };
         let disk = LoggedDisk::new(settings, Arc::new(home.clone()), connect, |_| {}).confined();
-        disk.open(Journal { fs: FS, offset: 0, blocks: BLOCKS, was_clean: true, flushes: true })
-            .unwrap();
-        let guest = Guest { disk, home };
+        let guest = Guest::open(disk, home);
         guest.fsync([5], 7, Hint::None);
         assert_eq!(session(&host).survey().unwrap().streams.len(), 1);
         assert_eq!(host.restart().recover(1), [1]);

@@ -70,7 +70,7 @@ fn with_commits(commits: u8) -> (Vec<Image>, Vec<u64>) {
         let mut content = [0; 4096];
         content[0] = fill;
         let pages = vec![(5, content.into(), Hint::None)];
-        guest.disk.commit(FS, Commit { pages, releases: Vec::new() }).unwrap();
+        guest.make_commit(Commit { pages, releases: Vec::new() });
         guest.disk.sync().unwrap();
     }
     (host.recording.images(), groups(&host.image(LOG)))

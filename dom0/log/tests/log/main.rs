@@ -2,7 +2,9 @@
 
 mod confinement;
 mod failed_flush;
+mod following;
 mod format;
+mod hypervisor;
 mod identity;
 mod marks;
 mod power_cuts;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use holdfast_log::recovery::{self, Error, Refusal};
-use holdfast_log::{BLOCK, Commit, FileSystem, Hint, Journal, LoggedDisk};
+use holdfast_log::{BLOCK, Change, Commit, FileSystem, Hint, LoggedDisk};
 use holdfast_power::{Image, Recording};
 
 use crate::rig::*;
@@ -74,7 +74,7 @@ fn the_guest_never_sees_the_mark_and_a_frozen_or_unmounted_disk_has_none() {
     assert!(!has_mark(&host.image(1)));
     guest.write(0, &first_block(1, 1, false)).unwrap();
     assert!(has_mark(&host.image(1)));
-    guest.disk.close(FS);
+    guest.call(Change::Dropped { fs: FS });
     guest.read(0);
     assert!(block_of(&host.image(1), 0) == *first_block(1, 1, false));
 }
@@ -148,7 +148,7 @@ fn a_disk_whose_uuid_changes_while_it_is_mounted_is_recovered_at_every_cut() {
     for (host, is_marking) in [(Host::new(1), true), (Host::unmarking(1), false)] {
         let (guest, mut random) = (host.mount(1, settings()), Rng::with_seed(1));
         let pages = vec![(0, first_block(7, 1, false), Hint::None), (5, page(1), Hint::None)];
-        guest.disk.commit(FS, Commit { pages, releases: Vec::new() }).unwrap();
+        guest.make_commit(Commit { pages, releases: Vec::new() });
         guest.disk.sync().unwrap();
         assert_eq!(has_mark(&host.image(1)), is_marking);
         let start = host.recording.now();
@@ -237,9 +237,7 @@ fn a_journal_on_a_file_system_with_small_blocks_leaves_no_mark() {
         move || Box::new(log.session()),
         |_| {},
     );
-    disk.open(Journal { fs: FS, offset: 0, blocks: BLOCKS, was_clean: true, flushes: true })
-        .unwrap();
-    let guest = Guest { disk, home };
+    let guest = Guest::open(disk, home);
     guest.fsync([5], 1, Hint::None);
     assert!(block_of(&host.image(1), 0) == block_of(&image, 0));
     assert!(guest.read(0) == block_of(&image, 0));

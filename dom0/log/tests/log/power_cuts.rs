@@ -14,6 +14,9 @@ const COUNTER: u64 = 1;
 /// Few enough that freed blocks are soon used again.
 const DATA: std::ops::Range<u64> = 2..200;
 
+/// So many runs follow a hypervisor, as Holdfast does. In one more, the caller reports each commit.
+const FOLLOWING_SEEDS: u64 = 8;
+
 /// The blocks that a commit can reach.
 type Tree = BTreeMap<u64, Page>;
 
@@ -73,7 +76,7 @@ impl Model<'_> {
         self.tuples.extend(commit.pages.iter().map(|it| it.0));
         tree.extend(commit.pages.iter().map(|it| (it.0, it.1.clone())));
         self.history.push(tree);
-        self.guest.disk.commit(FS, commit).unwrap();
+        self.guest.make_commit(commit);
     }
 
     fn flush(&self) {
@@ -99,7 +102,8 @@ impl Model<'_> {
 }
 
 fn work(host: &Host, seed: u64) -> Vec<Tree> {
-    let guest = host.mount(1, Settings { deltas: seed % 4 < 3, ..settings() });
+    let mount = if seed < FOLLOWING_SEEDS { Host::mount } else { Host::mount_reporting };
+    let guest = mount(host, 1, Settings { deltas: seed % 4 < 3, ..settings() });
     let (history, tuples) = (vec![Tree::new()], BTreeSet::new());
     let mut model = Model { host, guest, random: Rng::with_seed(seed), history, tuples };
     for _ in 0..150 {
@@ -120,7 +124,7 @@ fn work(host: &Host, seed: u64) -> Vec<Tree> {
 #[test]
 fn every_cut_leaves_one_commit_and_none_that_was_flushed_is_lost() {
     let (mut torn, mut replayed) = (0, 0);
-    for seed in 0..8 {
+    for seed in 0..FOLLOWING_SEEDS + 1 {
         let (host, mut random) = (Host::new(1), Rng::with_seed(seed));
         let (start, history) = (host.recording.now(), work(&host, seed));
         let moments = host.recording.flushes().into_iter().chain([host.recording.now()]);

@@ -2,15 +2,19 @@
 
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
 
 use holdfast_log::recovery::{self, Error};
 use holdfast_log::*;
+pub use holdfast_power::settings;
 use holdfast_power::{Image, Recorded, Recording};
+
+use crate::hypervisor::Hypervisor;
 
 pub const LOG: usize = 0;
 pub const BLOCKS: u64 = 1024;
 pub const FS: u32 = 5;
+pub const JOURNAL: Journal =
+    Journal { fs: FS, offset: 0, blocks: BLOCKS, was_clean: true, flushes: true };
 pub const LOG_BLOCK_SIZE: usize = 1024 + 0x18;
 const STATE: usize = 1024 + 0x3a;
 
@@ -46,19 +50,6 @@ pub fn groups(log: &Image) -> Vec<u64> {
 
 pub fn is_clean(image: &Image) -> bool {
     block_of(image, 0)[STATE] == 1
-}
-
-/// Nothing is logged for its age, unless a test shortens the interval.
-pub fn settings() -> Settings {
-    Settings {
-        path: "".into(),
-        is_logged: true,
-        interval: Duration::from_secs(3600),
-        deltas: true,
-        write_once: true,
-        largest_commit: 1000,
-        most_tuples: BLOCKS as usize,
-    }
 }
 
 pub struct Host {
@@ -104,19 +95,36 @@ impl Host {
         self.mount_through(index, settings, move || Box::new(log.session()))
     }
 
+    /// The same for a caller that reports each change itself, and gives the disk no hypervisor.
+    pub fn mount_reporting(&self, index: usize, settings: Settings) -> Guest {
+        let log = self.log.clone();
+        let disk = self.disk(index, settings, move || Box::new(log.session()));
+        disk.open(JOURNAL).unwrap();
+        self.mark_mounted(index, Guest { disk, home: self.recording.disk(index), hypervisor: None })
+    }
+
     pub fn mount_through(
         &self,
         index: usize,
         settings: Settings,
         connect: impl Fn() -> Box<dyn Log> + Send + Sync + 'static,
     ) -> Guest {
-        let (settings, home) =
-            (Settings { path: index.to_string().into(), ..settings }, self.recording.disk(index));
-        let disk = LoggedDisk::new(settings, Arc::new(home.clone()), connect, |_| {})
-            .naming_log("the log".into());
-        disk.open(Journal { fs: FS, offset: 0, blocks: BLOCKS, was_clean: true, flushes: true })
-            .unwrap();
-        let guest = Guest { disk, home };
+        let guest = Guest::open(self.disk(index, settings, connect), self.recording.disk(index));
+        self.mark_mounted(index, guest)
+    }
+
+    fn disk(
+        &self,
+        index: usize,
+        settings: Settings,
+        connect: impl Fn() -> Box<dyn Log> + Send + Sync + 'static,
+    ) -> LoggedDisk {
+        let settings = Settings { path: index.to_string().into(), ..settings };
+        LoggedDisk::new(settings, Arc::new(self.recording.disk(index)), connect, |_| {})
+            .naming_log("the log".into())
+    }
+
+    fn mark_mounted(&self, index: usize, guest: Guest) -> Guest {
         let uuid = block_of(&self.image(index), 0)[1024 + 0x68];
         guest.write(0, &first_block(uuid, 1, false)).unwrap();
         guest
@@ -144,13 +152,41 @@ impl Host {
 pub struct Guest {
     pub disk: LoggedDisk,
     pub home: Recorded,
+    /// The one that the disk follows.
+    hypervisor: Option<Hypervisor>,
 }
 
 impl Guest {
+    /// Has the disk follow a hypervisor, and opens [`JOURNAL`] there.
+    pub fn open(disk: LoggedDisk, home: Recorded) -> Self {
+        let hypervisor = Hypervisor::default();
+        let guest =
+            Self { disk: disk.following(hypervisor.clone()), home, hypervisor: Some(hypervisor) };
+        guest.call(Change::Opened(JOURNAL));
+        guest
+    }
+
+    /// Makes a call whose vCPU has yet to reach dom0.
+    pub fn begin_call(&self, change: Change) {
+        self.hypervisor.as_ref().unwrap().make(change);
+    }
+
+    pub fn call(&self, change: Change) {
+        self.begin_call(change);
+        self.disk.take_change().unwrap();
+    }
+
+    pub fn make_commit(&self, commit: Commit) {
+        match self.hypervisor {
+            Some(_) => self.call(Change::Committed { fs: FS, commit }),
+            None => self.disk.commit(FS, commit).unwrap(),
+        }
+    }
+
     /// Commits blocks that are full of one byte.
     pub fn commit(&self, blocks: impl IntoIterator<Item = u64>, fill: u8, hint: Hint) {
         let pages = blocks.into_iter().map(|block| (block, page(fill), hint)).collect();
-        self.disk.commit(FS, Commit { pages, releases: Vec::new() }).unwrap();
+        self.make_commit(Commit { pages, releases: Vec::new() });
     }
 
     pub fn fsync(&self, blocks: impl IntoIterator<Item = u64>, fill: u8, hint: Hint) {
@@ -159,9 +195,7 @@ impl Guest {
     }
 
     pub fn release(&self, blocks: impl IntoIterator<Item = u64>) {
-        self.disk
-            .commit(FS, Commit { pages: Vec::new(), releases: blocks.into_iter().collect() })
-            .unwrap();
+        self.make_commit(Commit { pages: Vec::new(), releases: blocks.into_iter().collect() });
     }
 
     pub fn write(&self, block: u64, content: &Page) -> std::io::Result<()> {

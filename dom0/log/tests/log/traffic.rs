@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use holdfast_log::{BLOCK, Commit, Hint, Journal, Settings};
+use holdfast_log::{BLOCK, Change, Commit, Hint, Journal, Settings};
 
 use crate::rig::*;
 
@@ -23,7 +23,7 @@ fn small_changes_to_many_blocks_are_packed_into_one_page() {
         let mut changed = [1; BLOCK];
         changed[500..628].fill(2);
         let pages = (1..21).map(|block| (block, Arc::new(changed), Hint::None)).collect();
-        guest.disk.commit(FS, Commit { pages, releases: Vec::new() }).unwrap();
+        guest.make_commit(Commit { pages, releases: Vec::new() });
         guest.disk.sync().unwrap();
     };
     assert_eq!(cost(settings(), work), (21 + 1, 0));
@@ -64,7 +64,7 @@ fn write_back_costs_nothing_and_a_differing_write_counts_from_its_release() {
     assert_eq!(guest.disk.traffic(), before);
 
     guest.release([5, 6]);
-    guest.disk.close(FS);
+    guest.call(Change::Dropped { fs: FS });
     let content = guest.read(6);
     assert!(content[511..513] == [1, 0] && content[1023..1025] == [0, 1]);
     assert!(block_of(&host.image(1), 6) == content && block_of(&host.image(1), 5) == *page(1));
@@ -98,11 +98,8 @@ fn a_commit_is_logged_unasked_and_the_next_waits_if_it_is_late() {
 fn a_guest_that_does_not_flush_waits_in_each_commit() {
     for flushes in [true, false] {
         let guest = Host::new(1).mount(1, settings());
-        guest.disk.close(FS);
-        guest
-            .disk
-            .open(Journal { fs: FS, offset: 0, blocks: 9, was_clean: false, flushes })
-            .unwrap();
+        guest.call(Change::Dropped { fs: FS });
+        guest.call(Change::Opened(Journal { blocks: 9, was_clean: false, flushes, ..JOURNAL }));
         let before = guest.disk.traffic();
         guest.commit([5], 1, Hint::None);
         guest.disk.catch_up(FS).unwrap();
@@ -112,7 +109,7 @@ fn a_guest_that_does_not_flush_waits_in_each_commit() {
 
 #[test]
 fn what_the_hypervisor_would_refuse_is_refused() {
-    let guest = Host::new(1).mount(1, Settings { largest_commit: 3, ..settings() });
+    let guest = Host::new(1).mount_reporting(1, Settings { largest_commit: 3, ..settings() });
     for blocks in [BLOCKS..BLOCKS + 1, 1..5] {
         let pages = blocks.map(|block| (block, page(1), Hint::None)).collect();
         assert!(guest.disk.commit(FS, Commit { pages, releases: Vec::new() }).is_err());

@@ -44,7 +44,7 @@ fn carried_forward(commits: u64) -> Vec<Image> {
     let dead = before.mount(1, settings());
     for number in 1..=commits {
         let pages = vec![(5, Arc::new(content(number)), Hint::None)];
-        dead.disk.commit(FS, Commit { pages, releases: Vec::new() }).unwrap();
+        dead.make_commit(Commit { pages, releases: Vec::new() });
         dead.disk.sync().unwrap();
     }
     let host = before.restart();

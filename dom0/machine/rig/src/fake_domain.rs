@@ -5,9 +5,12 @@ use std::sync::{Condvar, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use guest_abi::control::{MAX_COPY_BYTES, MAX_COPY_SEGMENTS};
+use guest_abi::readout::Readout;
 use guest_abi::vcpu::{EXIT_STOPPED, Run, Start};
 use guest_abi::{Error, GUEST_LOW_RAM_END, PAGE_SIZE};
-use holdfast_machine::{Buffer, Domain, DomainError, Segment, StopReason};
+use holdfast_machine::{Buffer, Domain, DomainError, JournalRead, Segment, StopReason};
+
+use crate::fake_journal::FakeJournal;
 
 const PAGE: usize = PAGE_SIZE as usize;
 /// How long a test waits for what must happen, before it fails.
@@ -32,6 +35,8 @@ pub struct State {
     pub paused: bool,
     /// The disks that have a journal, and how often each was asked to be held.
     pub journals: HashMap<u32, u32>,
+    /// What a readout finds. With none, the hypervisor is too old for that.
+    pub journal: Option<FakeJournal>,
     pub stopped: Option<StopReason>,
     /// By vCPU: the exit that it makes next, and how it was resumed after that.
     exits: HashMap<u32, Run>,
@@ -145,6 +150,15 @@ impl Domain for FakeDomain {
             state.check_running()?;
             segment.error = state.copy(segment).err();
         }
+        Ok(())
+    }
+
+    fn read_journal(
+        &self,
+        readout: &mut Readout,
+        reads: &mut [JournalRead<'_>],
+    ) -> Result<(), DomainError> {
+        self.state().journal.as_mut().ok_or(Error::Unknown)?.read(readout, reads);
         Ok(())
     }
 

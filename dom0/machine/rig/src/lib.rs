@@ -4,5 +4,6 @@
 
 pub mod driver;
 pub mod fake_domain;
+pub mod fake_journal;
 pub mod kernels;
 pub mod rig;

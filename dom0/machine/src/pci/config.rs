@@ -1,7 +1,13 @@
 //! A PCI function's configuration space: its header, BARs and capabilities.
 
-use super::Space;
 use crate::register;
+
+/// The address space of a BAR.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Space {
+    Ports,
+    Memory,
+}
 
 const SIZE: usize = 256;
 

@@ -5,7 +5,8 @@ use std::sync::{Arc, Mutex};
 
 use super::queue::{Queue, QueueError};
 use crate::Segment;
-use crate::guest::{Ended, Guest};
+use crate::error::Ended;
+use crate::guest::Guest;
 use crate::pci::Msix;
 
 /// The MSI-X vector of an event that raises no interrupt.

@@ -11,7 +11,8 @@ use virtio_bindings::virtio_ring::*;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use crate::Segment;
-use crate::guest::{Ended, Guest, MAX_SEGMENT};
+use crate::error::Ended;
+use crate::guest::{Guest, MAX_SEGMENT};
 use crate::pci::Msix;
 
 // Both rings start with flags and an index. An event index follows their entries.

@@ -12,7 +12,8 @@ use virtio_bindings::virtio_ring::VIRTIO_RING_F_EVENT_IDX;
 use super::Device;
 use super::link::NO_VECTOR;
 use super::queue::{Queue, Setup};
-use crate::pci::{self, Config, Function, Identity, Location, Space};
+use crate::layout::Location;
+use crate::pci::{self, Config, Function, Identity, Space};
 use crate::register;
 
 const VENDOR: u16 = 0x1af4;

@@ -5,7 +5,6 @@ use std::os::unix::net::UnixStream;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
-use guest_abi::LOG_ABI_VERSION;
 use guest_abi::journal::Query;
 use holdfast_config::Config;
 use holdfast_driver::Hypervisor;
@@ -52,9 +51,9 @@ fn warnings(config: &Config, plans: &[Plan]) -> Vec<String> {
     plans.iter().flat_map(|it| it.warnings.clone()).chain(volatile).collect()
 }
 
-/// Checks that the hypervisor has all that the guest's levels need.
+/// Checks that the hypervisor and its driver have all that the guest's levels need.
 pub fn check_hypervisor(hypervisor: &Hypervisor, config: &Config) -> Result<()> {
-    let is_able = !needs_log(config) || hypervisor.abi_version()? >= LOG_ABI_VERSION.into();
+    let is_able = !needs_log(config) || hypervisor.can_read_journals()?;
     ensure!(is_able, "the hypervisor is too old for `durability`; reboot into the new one");
     Ok(())
 }

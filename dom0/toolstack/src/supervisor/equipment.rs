@@ -5,7 +5,8 @@ use std::fs::File;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use guest_abi::control::{self as abi, DISK_READ_ONLY, WATCH_SYNC_NEEDS_FLUSH, Watch};
+use guest_abi::control::{self as abi, DISK_READ_ONLY, Watch};
+use guest_abi::control::{WATCH_KEEP_CHANGES, WATCH_SYNC_NEEDS_FLUSH};
 use holdfast_config::{Config, Durability, Level};
 use holdfast_device_model::protocol::{Card, Console, Disk, Guest, Logged};
 use holdfast_device_model::{Descriptors, Slot};
@@ -105,7 +106,7 @@ impl<'a> Equipment<'a> {
         largest_commit: u32,
     ) -> Result<Logged> {
         let is_logged = durability.level == Level::Logged;
-        let flags = if is_logged { WATCH_SYNC_NEEDS_FLUSH } else { 0 };
+        let flags = WATCH_KEEP_CHANGES | if is_logged { WATCH_SYNC_NEEDS_FLUSH } else { 0 };
         let (domain, disk) = (self.domain, disk_number(index));
         self.hypervisor.watch_disk(Watch { domain, disk, flags, largest_commit })?;
         let settings = Settings {

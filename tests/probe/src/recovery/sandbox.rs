@@ -23,12 +23,13 @@ const LOG: &str = "log = '/dev/lab/2'";
 const FORBIDDEN: &str = "tried what its sandbox forbids";
 
 /// These take the victim's domain.
-const ACTS_ON_THE_DRIVER: [&str; 11] = [
+const ACTS_ON_THE_DRIVER: [&str; 12] = [
     "stop-other",
     "pause-other",
     "query-other",
     "hand-over-other",
     "read-other",
+    "read-other-journal",
     "run-other",
     "list-domains",
     "create-domain",

@@ -8,8 +8,7 @@ use std::os::unix::fs::FileExt;
 use holdfast_storage::{Discard, punch};
 use rustix::fs::{FallocateFlags, fallocate};
 
-use super::SECTOR;
-use super::request::Operation;
+use super::request::{Operation, SECTOR};
 
 /// A write of this size is worth a seek, and gains nothing by waiting for its neighbours.
 const LARGE_WRITE: usize = 512 << 10;

@@ -5,8 +5,15 @@ use std::ops::Range;
 use virtio_bindings::virtio_blk::*;
 use zerocopy::{FromBytes, IntoBytes};
 
-use super::{MAX_CLEAR_SECTORS, MAX_REQUEST_BYTES, SECTOR};
 use crate::virtio::queue::{Chain, QueueError};
+
+pub const SECTOR: u64 = 512;
+pub const MAX_SEGMENTS: u32 = 256;
+pub const MAX_SEGMENT_BYTES: u32 = 32 << 10;
+/// The most data in one request, all of which is in memory at once.
+const MAX_REQUEST_BYTES: usize = (MAX_SEGMENTS * MAX_SEGMENT_BYTES) as usize;
+/// The most that one request can discard or zero.
+pub const MAX_CLEAR_SECTORS: u32 = (64 << 20) / SECTOR as u32;
 
 /// What a request's last byte is set to.
 #[derive(Clone, Copy, PartialEq)]
@@ -60,6 +67,18 @@ pub struct Request {
 }
 
 impl Request {
+    /// Its kind, offset and length, if it is one that a trace records.
+    pub fn traced(&self) -> Option<(&'static str, u64, u64)> {
+        Some(match self.operation.ok()? {
+            Operation::Read { offset } => ("read", offset, self.data.len() as u64),
+            Operation::Write { offset } => ("write", offset, self.data.len() as u64),
+            Operation::Flush => ("flush", 0, 0),
+            Operation::Discard { offset, len } => ("discard", offset, len),
+            Operation::Zero { offset, len, .. } => ("zero", offset, len),
+            Operation::Identify => return None,
+        })
+    }
+
     /// A request whose data starts at `position` in the server's buffer.
     pub fn new(chain: Chain, position: usize) -> Result<Self, QueueError> {
         if chain.readable.len() < size_of::<Header>() || chain.writable.len() == 0 {

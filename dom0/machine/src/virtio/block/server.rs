@@ -9,17 +9,20 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use guest_abi::PAGE_SIZE;
+use holdfast_log::LoggedDisk;
+use holdfast_storage::Discard;
 use virtio_bindings::virtio_blk::{VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_ID_BYTES};
 use zerocopy::IntoBytes;
 
 use super::Block;
 use super::image::Image;
-use super::logged::Logged;
+use super::logged;
 use super::request::{Header, Operation, Request, Status};
-use crate::guest::Ended;
+use crate::buffer::page_aligned;
+use crate::error::Ended;
+use crate::guest::Guest;
 use crate::virtio::queue::{Queue, QueueError};
-use crate::{Segment, register};
+use crate::{Disk, Error, Segment, register};
 
 /// A burst takes no further request once it has this much data.
 const BURST_BYTES: usize = 2 << 20;
@@ -27,15 +30,30 @@ const BURST_BYTES: usize = 2 << 20;
 pub struct Server {
     block: Arc<Block>,
     image: Image,
-    logged: Option<Logged>,
+    logged: Option<Arc<LoggedDisk>>,
     id: [u8; VIRTIO_BLK_ID_BYTES as usize],
 }
 
 impl Server {
-    pub(super) fn new(block: Arc<Block>, image: Image, logged: Option<Logged>, id: &str) -> Self {
+    pub fn new(
+        guest: &Arc<Guest>,
+        index: usize,
+        disk: Disk,
+        logged: Option<Arc<LoggedDisk>>,
+        frees_space: bool,
+        discard: Option<Discard>,
+    ) -> Result<Self, Error> {
+        let image = Image::new(disk.file, discard)
+            .map_err(|source| Error::Io { action: "find the size and kind of a disk", source })?;
+        let block = Arc::new(Block::new(guest, index, &image, disk.read_only, frees_space));
         let mut server = Self { block, image, logged, id: Default::default() };
-        register::write(&mut server.id, 0, id.as_bytes());
-        server
+        register::write(&mut server.id, 0, disk.id.as_bytes());
+        Ok(server)
+    }
+
+    /// The device whose requests it carries out.
+    pub fn block(&self) -> Arc<Block> {
+        self.block.clone()
     }
 
     /// Serves the disk until the guest ends, and then closes it.
@@ -72,7 +90,11 @@ impl Server {
             }
             self.carry_out(run, buffer);
         }
-        self.block.link.guest.trace.record(self.block.index, &requests);
+        self.block
+            .link
+            .guest
+            .trace
+            .record(self.block.index, requests.iter().filter_map(Request::traced));
         self.scatter(&mut requests, buffer)?;
 
         let statuses: Vec<_> = requests.iter().map(|request| [request.status() as u8]).collect();
@@ -158,8 +180,8 @@ impl Server {
     fn operate(&mut self, operation: Operation, data: &mut [u8]) -> io::Result<()> {
         match (operation, &self.logged) {
             (Operation::Identify, _) => register::read(&self.id, 0, data),
-            (_, Some(logged)) => {
-                logged.operate(&self.block.link.guest, &mut self.image, operation, data)?
+            (_, Some(disk)) => {
+                logged::operate(disk, &self.block.link.guest, &mut self.image, operation, data)?
             }
             (_, None) => self.image.operate(operation, data)?,
         }
@@ -196,14 +218,4 @@ fn reply(request: &Request) -> Range<usize> {
         Ok(Operation::Read { .. } | Operation::Identify) => request.data.clone(),
         _ => 0..0,
     }
-}
-
-/// `len` bytes of `buffer` that start a page, so that a guest's page is one piece on our side too.
-fn page_aligned(buffer: &mut Vec<u8>, len: usize) -> &mut [u8] {
-    const PAGE: usize = PAGE_SIZE as usize;
-    if buffer.len() < len + PAGE {
-        *buffer = vec![0; len.next_power_of_two() + PAGE];
-    }
-    let start = buffer.as_ptr().addr().wrapping_neg() % PAGE;
-    &mut buffer[start..start + len]
 }

@@ -11,8 +11,8 @@ use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 use virtio_bindings::virtio_net::*;
 
-use super::{BURST_BYTES, Card, HEADER_BYTES, MAX_FRAME_BYTES, RECEIVE};
-use crate::guest::Ended;
+use super::card::{BURST_BYTES, Card, HEADER_BYTES, MAX_FRAME_BYTES, RECEIVE};
+use crate::error::Ended;
 use crate::register;
 use crate::virtio::queue::{Queue, QueueError};
 

@@ -2,8 +2,8 @@
 
 use std::convert::Infallible;
 
-use super::{BURST_BYTES, Card, HEADER_BYTES, MAX_FRAME_BYTES, TRANSMIT};
-use crate::guest::Ended;
+use super::card::{BURST_BYTES, Card, HEADER_BYTES, MAX_FRAME_BYTES, TRANSMIT};
+use crate::error::Ended;
 use crate::virtio::queue::{Queue, QueueError};
 
 impl Card {

@@ -6,8 +6,6 @@ use std::io::{self, Write};
 use std::sync::Mutex;
 use std::time::Instant;
 
-use super::request::{Operation, Request};
-
 struct Recording {
     file: File,
     started: Instant,
@@ -26,21 +24,14 @@ impl Trace {
         std::mem::replace(&mut *self.0.lock().unwrap(), next).map_or(Ok(()), |last| last.outcome)
     }
 
-    pub(super) fn record(&self, disk: usize, requests: &[Request]) {
+    /// Each request is its kind, its offset and its length.
+    pub fn record(&self, disk: usize, requests: impl Iterator<Item = (&'static str, u64, u64)>) {
         let mut recording = self.0.lock().unwrap();
         let Some(Recording { file, started, outcome: outcome @ Ok(()) }) = &mut *recording else {
             return;
         };
         let (seconds, mut lines) = (started.elapsed().as_secs_f64(), String::new());
-        for request in requests {
-            let (kind, offset, len) = match request.operation {
-                Ok(Operation::Read { offset }) => ("read", offset, request.data.len() as u64),
-                Ok(Operation::Write { offset }) => ("write", offset, request.data.len() as u64),
-                Ok(Operation::Flush) => ("flush", 0, 0),
-                Ok(Operation::Discard { offset, len }) => ("discard", offset, len),
-                Ok(Operation::Zero { offset, len, .. }) => ("zero", offset, len),
-                Ok(Operation::Identify) | Err(_) => continue,
-            };
+        for (kind, offset, len) in requests {
             _ = writeln!(lines, "{seconds:.6} {disk} {kind} {offset} {len}");
         }
         *outcome = file.write_all(lines.as_bytes());

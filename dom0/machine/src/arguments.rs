@@ -1,20 +1,22 @@
-//! Copies what a guest has just told the hypervisor of a journal, for dom0's log.
+//! Serves `EXIT_JOURNAL_CHANGED`, for an owner that watches a disk without `WATCH_KEEP_CHANGES`.
+//! Holdfast itself never does: see [`crate::DiskJournals`].
 //!
-//! The vCPU has not yet returned from its hypercall, so the arguments and the pages are as the
-//! hypervisor found them. A guest that changes them from another vCPU harms only its own disk, and
-//! is destroyed if they no longer pass the hypervisor's checks.
+//! The change is copied from the guest's arguments and pages, while the vCPU waits in its
+//! hypercall. A guest that changes them from another vCPU harms only its own disk, and is destroyed
+//! if they no longer pass the hypervisor's checks.
 
-use std::io::{self, ErrorKind};
 use std::sync::Arc;
 
 use guest_abi::PAGE_SIZE;
 use guest_abi::journal::*;
-use holdfast_log::{BLOCK, Commit, Hint, Journal, LoggedDisk, is_permanent};
+use holdfast_log::{BLOCK, Commit, LoggedDisk};
 use zerocopy::{FromBytes, IntoBytes};
 
+use crate::Segment;
 use crate::board::Board;
 use crate::guest::Guest;
-use crate::{Segment, StopReason, disk_number, patience};
+use crate::journals::{hint, journal};
+use crate::patience::{destroy, persist_or_destroy};
 
 /// Handles `EXIT_JOURNAL_CHANGED`.
 pub fn pass_to_log(board: &Board, operation: u64, address: u64) {
@@ -29,19 +31,10 @@ pub fn pass_to_log(board: &Board, operation: u64, address: u64) {
     }
 }
 
-/// If the guest has just been stopped, that reason stands.
-fn destroy(guest: &Guest, cause: &str) {
-    if !guest.has_ended() && guest.copy(&mut [Segment::read(0, &mut [0])]).is_ok() {
-        guest.warn(format!("{cause}, so it is destroyed"));
-        guest.end(StopReason::Destroyed);
-    }
-}
-
 fn open(board: &Board, address: u64) -> Option<()> {
     let Init { fs, disk, offset, blocks, flags, .. } = read(&board.guest, address)?;
-    let (_, disk) = board.logged_disks.iter().find(|(index, _)| disk_number(**index) == disk)?;
-    let (was_clean, flushes) = (flags & INIT_WAS_CLEAN != 0, flags & INIT_FLUSHES != 0);
-    persist(&board.guest, || disk.open(Journal { fs, offset, blocks, was_clean, flushes }))
+    let disk = board.logged_disk(disk)?;
+    persist_or_destroy(&board.guest, || disk.open(journal(fs, offset, blocks, flags)))
 }
 
 fn commit(board: &Board, address: u64) -> Option<()> {
@@ -57,20 +50,15 @@ fn commit(board: &Board, address: u64) -> Option<()> {
     let protects: Vec<Protect> = read_set(guest, sets.protect_directory, sets.protect_count)?;
     let releases = read_set(guest, sets.release_directory, sets.release_count)?;
 
-    let hint = |flags: u64| match flags {
-        _ if flags & PROTECT_IN_PLACE != 0 => Hint::InPlace,
-        _ if flags & PROTECT_NEW != 0 => Hint::New,
-        _ => Hint::None,
-    };
     let mut pages: Vec<_> =
-        protects.iter().map(|it| (it.block, Arc::new([0; BLOCK]), hint(it.page))).collect();
+        protects.iter().map(|it| (it.block, Arc::new([0; BLOCK]), hint(it))).collect();
     let segments = protects.iter().zip(&mut pages).map(|(entry, (_, page, _))| {
         Segment::read(entry.page / PAGE_SIZE * PAGE_SIZE, Arc::<[u8; BLOCK]>::make_mut(page))
     });
     copy_whole(guest, segments.collect())?;
 
     disk.commit(sets.fs, Commit { pages, releases }).ok()?;
-    persist(guest, || disk.catch_up(sets.fs))
+    persist_or_destroy(guest, || disk.catch_up(sets.fs))
 }
 
 fn close(board: &Board, address: u64) -> Option<()> {
@@ -81,16 +69,6 @@ fn close(board: &Board, address: u64) -> Option<()> {
 
 fn disk_of(board: &Board, fs: u32) -> Option<&Arc<LoggedDisk>> {
     board.logged_disks.values().find(|disk| disk.has(fs))
-}
-
-/// The hypercall has succeeded, so the guest cannot be told of an error. It waits instead, or
-/// is destroyed if no wait can help.
-fn persist(guest: &Guest, action: impl Fn() -> io::Result<()>) -> Option<()> {
-    let is_final =
-        |error: &io::Error| error.kind() == ErrorKind::InvalidInput || is_permanent(error);
-    patience::persist(guest, is_final, action)
-        .inspect_err(|error| destroy(guest, &format!("its journal cannot be logged ({error})")))
-        .ok()
 }
 
 fn copy_whole(guest: &Guest, mut segments: Vec<Segment<'_>>) -> Option<()> {
