@@ -4,12 +4,12 @@ use std::fs::File;
 use std::thread;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use guest_abi::control::{DomainInfo, STATE_RUNNING};
 use guest_abi::journal::{CLEANUP_DISCARD, Query, STATUS_HELD};
 use holdfast_driver::Hypervisor;
 use holdfast_storage::forget_cache;
-use holdfast_storage::replay::{self, HeldJournal, Journal};
+use holdfast_storage::replay::{self, HeldJournal, Journal, Verdict};
 
 use crate::event_log::EventLog;
 use crate::guest::Guest;
@@ -28,16 +28,6 @@ pub fn discard(hypervisor: &Hypervisor, domain: u32, log: &EventLog) -> Result<(
     Ok(())
 }
 
-/// Drops a journal whose commits have all gone home through the log.
-///
-/// It may have one more, which dom0 never saw and the guest never heard the end of. To replay that
-/// would be to write home what no log has.
-pub fn drop_as_home(hypervisor: &Hypervisor, journal: &Query, log: &EventLog) -> Result<()> {
-    hypervisor.clean_up(journal.domain, journal.fs, CLEANUP_DISCARD)?;
-    log.note(&format!("journal {} is home, by way of the log", journal.fs));
-    Ok(())
-}
-
 pub fn held(hypervisor: &Hypervisor, domain: u32) -> Result<Vec<Query>> {
     let mut journals = hypervisor.journals(domain).context("cannot list its journals")?;
     journals.retain(|journal| journal.status & STATUS_HELD != 0);
@@ -52,11 +42,16 @@ pub fn handed_over(hypervisor: &Hypervisor, domain: u32) -> Result<Vec<Query>> {
 }
 
 /// Replays held journals of a guest that the caller owns. `disks` are those of the record if the
-/// caller has them open, and otherwise empty. One journal's failure does not hold up the others, and the error names every one.
+/// caller has them open, and otherwise empty. One journal's failure does not hold up the others,
+/// and the error names every one.
+///
+/// `home` are those that the device model says the log has taken home. Such a journal is dropped
+/// if the disk bears that out, and is otherwise replayed like the rest.
 pub fn replay_each(
     hypervisor: &Hypervisor,
     record: &Record,
     journals: Vec<Query>,
+    home: &[u32],
     disks: &[File],
     log: &EventLog,
 ) -> Result<()> {
@@ -71,6 +66,23 @@ pub fn replay_each(
         // image on ext4 such a page can be rewritten and flushed, and its block still read as zeros.
         let earlier_writes = file.sync_data();
         forget_cache(&file).with_context(|| format!("cannot drop the cache of {place}"))?;
+        if home.contains(&query.fs) {
+            let doubt = match replay::compare(&journal, &query, &file) {
+                Ok(Verdict::Home) if earlier_writes.is_ok() => {
+                    hypervisor.clean_up(query.domain, query.fs, CLEANUP_DISCARD)?;
+                    log.note(&format!("journal {} is home, by way of the log", query.fs));
+                    return Ok(());
+                }
+                Ok(Verdict::Home) => "the disk cannot be flushed".to_owned(),
+                Ok(Verdict::Differs(block)) => format!("block {block} differs"),
+                Ok(Verdict::NotClean) => "the file system is not marked clean".to_owned(),
+                Err(error) => format!("{:#}", anyhow!(error)),
+            };
+            log.note(&format!(
+                "the device model says that journal {} is home, but {doubt}",
+                query.fs
+            ));
+        }
         let outcome = replay::replay(&mut journal, &query, &file)
             .with_context(|| format!("replay to {place}"))?;
         if let Err(error) = earlier_writes {

@@ -110,12 +110,9 @@ impl<'a> Recovery<'a> {
             durability::discard_ended(record, log);
             return journals::discard(hypervisor, record.domain, log);
         }
-        let (home, held): (Vec<_>, _) = journals::held(hypervisor, record.domain)?
-            .into_iter()
-            .partition(|journal| home.contains(&journal.fs));
-        home.iter().try_for_each(|journal| journals::drop_as_home(hypervisor, journal, log))?;
+        let held = journals::held(hypervisor, record.domain)?;
         durability::recover_ended(record, disks, &held, log)?;
-        journals::replay_each(hypervisor, record, held, disks, log)
+        journals::replay_each(hypervisor, record, held, home, disks, log)
     }
 
     /// Lets the next user of each disk, a guest or `fsck`, see what it really holds.

@@ -253,15 +253,13 @@ impl Running {
         let disks = self.disks.lock().expect("a panic aborts");
         let Some(disks) = disks.as_deref() else { return Ok(()) };
         let replay = || {
-            let mut left = Vec::new();
-            for journal in journals::handed_over(&self.hypervisor, self.record.domain)? {
-                let settle = || self.ask(Question::Settle { fs: journal.fs }, SETTLING_PATIENCE);
-                match journal.status & STATUS_HAS_LOG != 0 && settle()? == Reply::IsHome(true) {
-                    true => journals::drop_as_home(&self.hypervisor, &journal, self.log())?,
-                    false => left.push(journal),
-                }
+            let held = journals::handed_over(&self.hypervisor, self.record.domain)?;
+            let mut home = Vec::new();
+            for journal in held.iter().filter(|journal| journal.status & STATUS_HAS_LOG != 0) {
+                let reply = self.ask(Question::Settle { fs: journal.fs }, SETTLING_PATIENCE)?;
+                home.extend((reply == Reply::IsHome(true)).then_some(journal.fs));
             }
-            journals::replay_each(&self.hypervisor, &self.record, left, disks, self.log())
+            journals::replay_each(&self.hypervisor, &self.record, held, &home, disks, self.log())
         };
         replay().map_err(|error| {
             // The recovery of the whole guest follows.
