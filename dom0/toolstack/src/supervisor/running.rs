@@ -259,6 +259,11 @@ impl Running {
                 let reply = self.ask(Question::Settle { fs: journal.fs }, SETTLING_PATIENCE)?;
                 home.extend((reply == Reply::IsHome(true)).then_some(journal.fs));
             }
+            // Once the guest has ended, an answer may mean only that the log's last writes are on
+            // their way. The replay of the whole guest waits for those.
+            if journals::info(&self.hypervisor, self.record.domain)?.state != STATE_RUNNING {
+                return Ok(());
+            }
             journals::replay_each(&self.hypervisor, &self.record, held, &home, disks, self.log())
         };
         replay().map_err(|error| {
