@@ -47,7 +47,7 @@ pub enum Command {
     },
     /// Show the journals that the hypervisor keeps
     Journal(Selection),
-    /// Finish replays that failed, and recover guests whose device model died
+    /// Finish replays that failed, and recover guests whose processes were killed
     #[command(group = clap::ArgGroup::new("source").args(["guest", "log"]))]
     Recover {
         /// Only this guest
@@ -111,7 +111,7 @@ pub enum Command {
         #[arg(short, long, value_name = "SECONDS", default_value = "90", value_parser = seconds)]
         timeout: Duration,
     },
-    /// Keep recovering guests whose device model died or whose replay failed
+    /// Keep recovering guests whose processes were killed or whose replay failed
     Daemon,
     /// Try Holdfast in an emulator, on any Debian machine. With no arguments it is the demo
     #[cfg(feature = "try")]

@@ -23,12 +23,14 @@ impl Logging {
         supervisor: &'static Supervisor,
     ) -> Self {
         let logged = disks.iter().enumerate().filter_map(|(index, disk)| {
-            let Logged { home, log_path, settings } = disk.logged.as_ref()?;
+            let Logged { home, log_path, settings, is_readable } = disk.logged.as_ref()?;
             let home = Arc::new(files.take::<File>(*home));
             let connect = || Box::new(Remote::new(|| supervisor.connect_to_log())) as Box<dyn Log>;
             let tell = move |cause: &str| supervisor.warn(&format!("disk {index}: {cause}"));
-            let disk = LoggedDisk::new(settings.clone(), home, connect, tell);
-            let disk = disk.following(DiskJournals::new(domain.clone(), index));
+            let mut disk = LoggedDisk::new(settings.clone(), home, connect, tell);
+            if *is_readable {
+                disk = disk.following(DiskJournals::new(domain.clone(), index));
+            }
             Some((index, Arc::new(disk.naming_log(log_path.clone()).confined())))
         });
         Self { disks: logged.collect() }
@@ -58,8 +60,8 @@ impl Logging {
     }
 
     /// Takes a held journal home, with its last commit, and says whether it was logged.
-    pub fn settle(&self, fs: u32) -> Result<bool> {
-        self.disks.values().try_fold(false, |found, disk| Ok(found || disk.settle(fs)?))
+    pub fn settle(&self, disk: usize, fs: u32) -> Result<bool> {
+        self.disks.get(&disk).map_or(Ok(false), |disk| Ok(disk.settle(fs)?))
     }
 
     /// The same for all, once the guest has ended. Returns the journals that are home.

@@ -175,7 +175,9 @@ impl Model {
                 let file = slot.map(|slot| files.take(slot));
                 self.machine.trace_disks(file).context("the last trace is cut short")?;
             }
-            Question::Settle { fs } => return self.logging.settle(fs).map(Reply::IsHome),
+            Question::Settle { disk, fs } => {
+                return self.logging.settle(disk, fs).map(Reply::IsHome);
+            }
         }
         Ok(Reply::Done)
     }

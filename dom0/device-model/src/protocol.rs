@@ -74,6 +74,9 @@ pub struct Logged {
     pub home: Slot,
     /// For the disk's mark.
     pub log_path: PathBuf,
+    /// Whether the hypervisor reads its journals out. That of the last release, which runs from an
+    /// upgrade until the next boot, does not. The guest's arguments are then read instead.
+    pub is_readable: bool,
     #[serde(with = "LogSettings")]
     pub settings: Settings,
 }
@@ -124,6 +127,7 @@ pub enum Question {
     Trace(Option<Slot>),
     /// Take this handed-over journal home if the log has it. Answered by [`Reply::IsHome`].
     Settle {
+        disk: usize,
         fs: u32,
     },
 }

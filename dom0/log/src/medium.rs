@@ -12,6 +12,8 @@ pub trait Medium: Send + Sync {
     /// In bytes.
     fn size(&self) -> io::Result<u64>;
     fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()>;
+    /// A hint that these bytes will soon be read.
+    fn read_ahead(&self, _offset: u64, _len: u64) {}
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     /// Writes all the pieces, end to end.
     fn write_pieces(&self, offset: u64, pieces: &mut [IoSlice<'_>]) -> io::Result<()> {
@@ -28,6 +30,10 @@ impl Medium for File {
 
     fn read(&self, offset: u64, bytes: &mut [u8]) -> io::Result<()> {
         self.read_exact_at(bytes, offset)
+    }
+
+    fn read_ahead(&self, offset: u64, len: u64) {
+        _ = fadvise(self, offset, len.try_into().ok(), Advice::WillNeed);
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

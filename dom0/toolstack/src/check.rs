@@ -77,7 +77,8 @@ fn check_host(findings: &mut Findings) {
     findings.add("hypervisor", FAILED, judge_hypervisor(&hypervisor));
     findings.add("journals", FAILED, judge_journals(&hypervisor));
     let daemon = daemon_is_running().then(|| "it runs".to_owned());
-    let risk = "it does not run, so a guest whose device model dies waits for `holdfast recover`";
+    let risk =
+        "it does not run, so a guest whose processes are killed waits for `holdfast recover`";
     findings.add("daemon", WARNING, daemon.context(risk));
     findings.add("network", WARNING, judge_network());
 }
@@ -155,6 +156,9 @@ fn check_guest(findings: &mut Findings, config: &Config) -> Result<()> {
             _creating = Some(CreationLock::take()?);
             guests = Guest::all(&hypervisor)?;
             let name = admission::check_name(&guests, config);
+            if let Err(error) = durability::check_hypervisor(&hypervisor, config) {
+                findings.add("hypervisor", FAILED, Err(error));
+            }
             findings.add("name", FAILED, name.map(|()| "it is free".to_owned()));
             let room = room::check(&hypervisor, config, false);
             let (status, room) = match Room::find(&hypervisor, config)?.0 {

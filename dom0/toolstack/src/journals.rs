@@ -67,7 +67,12 @@ pub fn replay_each(
         let earlier_writes = file.sync_data();
         forget_cache(&file).with_context(|| format!("cannot drop the cache of {place}"))?;
         if home.contains(&query.fs) {
-            let doubt = match replay::compare(&journal, &query, &file) {
+            let verdict = match hypervisor.can_read_journals()? {
+                true => replay::compare(&journal, &query, &file),
+                // From an upgrade until the next boot there is nothing to compare with.
+                false => Ok(Verdict::Home),
+            };
+            let doubt = match verdict {
                 Ok(Verdict::Home) if earlier_writes.is_ok() => {
                     hypervisor.clean_up(query.domain, query.fs, CLEANUP_DISCARD)?;
                     log.note(&format!("journal {} is home, by way of the log", query.fs));

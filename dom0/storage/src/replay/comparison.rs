@@ -11,6 +11,8 @@ use super::rounds::Error;
 
 /// The most blocks that are read at once.
 const LONGEST_RUN: usize = 256;
+/// So many runs are asked for ahead of their turn, so that the disk can overlap and order them.
+const RUNS_AHEAD: usize = 32;
 
 /// The hypervisor's side of a comparison. It leaves the journal as it is.
 pub trait Tuples {
@@ -39,7 +41,16 @@ pub fn compare(journal: &impl Tuples, query: &Query, disk: &dyn Medium) -> Resul
     blocks.sort_unstable();
     let runs = blocks.chunk_by(|left, right| left + 1 == *right);
     let [mut committed, mut found] = [(); 2].map(|()| vec![[0; BLOCK]; LONGEST_RUN]);
-    for run in runs.flat_map(|run| run.chunks(LONGEST_RUN)) {
+    let runs: Vec<_> = runs.flat_map(|run| run.chunks(LONGEST_RUN)).collect();
+    let mut ahead = runs.iter();
+    let mut read_ahead = |count| {
+        for run in ahead.by_ref().take(count) {
+            disk.read_ahead(query.offset + run[0] * PAGE_SIZE, run.len() as u64 * PAGE_SIZE);
+        }
+    };
+    read_ahead(RUNS_AHEAD);
+    for run in &runs {
+        read_ahead(1);
         journal.read(run[0], committed[..run.len()].as_flattened_mut())?;
         let offset = query.offset + run[0] * PAGE_SIZE;
         disk.read(offset, found[..run.len()].as_flattened_mut()).map_err(Error::Read)?;

@@ -5,6 +5,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use guest_abi::LOG_ABI_VERSION;
 use guest_abi::journal::Query;
 use holdfast_config::Config;
 use holdfast_driver::Hypervisor;
@@ -51,21 +52,25 @@ fn warnings(config: &Config, plans: &[Plan]) -> Vec<String> {
     plans.iter().flat_map(|it| it.warnings.clone()).chain(volatile).collect()
 }
 
-/// Checks that the hypervisor and its driver have all that the guest's levels need.
+/// Checks that the hypervisor has all that the guest's levels need.
 pub fn check_hypervisor(hypervisor: &Hypervisor, config: &Config) -> Result<()> {
-    let is_able = !needs_log(config) || hypervisor.can_read_journals()?;
+    let is_able = !needs_log(config) || hypervisor.abi_version()? >= LOG_ABI_VERSION.into();
     ensure!(is_able, "the hypervisor is too old for `durability`; reboot into the new one");
     Ok(())
 }
 
 /// A connection to the log that reaches only the streams of this guest's logged disks.
-pub fn connect_device_model(record: &Record) -> Result<UnixStream> {
+pub fn connect_device_model(hypervisor: &Hypervisor, record: &Record) -> Result<UnixStream> {
     let config =
         record.config.as_ref().filter(|it| needs_log(it)).context("the guest has no log")?;
     let logged = config.disks.iter().filter(|disk| disk.durability.is_some());
     let disks = logged.map(|disk| disk.target.clone()).collect();
-    Ok(client(config.log_path())
-        .into_confined(Confinement { guest: config.name.clone(), disks })?)
+    match client(config.log_path()).into_confined(Confinement { guest: config.name.clone(), disks })
+    {
+        // From an upgrade until the next boot, the server may be one that knows no confinement.
+        Err(_) if !hypervisor.can_read_journals()? => server::connect(config.log_path()),
+        connection => Ok(connection?),
+    }
 }
 
 /// Recovers a new guest's disks, whatever their level is now. Returns the log if it needs one.

@@ -44,7 +44,8 @@ impl Address {
     }
 }
 
-fn connect(log: &Path) -> Result<UnixStream> {
+/// A connection that reaches all of the log. It starts the server if there is none.
+pub fn connect(log: &Path) -> Result<UnixStream> {
     let address = Address::of(log)?;
     let (_lock, socket) = (address.lock()?, address.socket());
     if let Ok(stream) = UnixStream::connect(&socket) {

@@ -106,7 +106,9 @@ impl<'a> Equipment<'a> {
         largest_commit: u32,
     ) -> Result<Logged> {
         let is_logged = durability.level == Level::Logged;
-        let flags = WATCH_KEEP_CHANGES | if is_logged { WATCH_SYNC_NEEDS_FLUSH } else { 0 };
+        let is_readable = self.hypervisor.can_read_journals()?;
+        let flags = if is_readable { WATCH_KEEP_CHANGES } else { 0 }
+            | if is_logged { WATCH_SYNC_NEEDS_FLUSH } else { 0 };
         let (domain, disk) = (self.domain, disk_number(index));
         self.hypervisor.watch_disk(Watch { domain, disk, flags, largest_commit })?;
         let settings = Settings {
@@ -119,6 +121,6 @@ impl<'a> Equipment<'a> {
             most_tuples: (self.config.journal_memory * FRAMES_PER_MB) as usize,
         };
         let home = self.files.add(open_again(file).context("cannot open it for the log")?);
-        Ok(Logged { home, log_path: self.config.log_path().into(), settings })
+        Ok(Logged { home, log_path: self.config.log_path().into(), is_readable, settings })
     }
 }

@@ -191,7 +191,7 @@ impl Running {
             }
             Notice::WantsLog => {
                 let mut files = Descriptors::default();
-                let connection = durability::connect_device_model(&self.record);
+                let connection = durability::connect_device_model(&self.hypervisor, &self.record);
                 let slot = connection.map(|it| files.add(it)).map_err(|it| format!("{it:#}"));
                 if let Err(Failure::Silent) =
                     self.device_model.link.order(&Order::Log(slot), &files)
@@ -256,7 +256,9 @@ impl Running {
             let held = journals::handed_over(&self.hypervisor, self.record.domain)?;
             let mut home = Vec::new();
             for journal in held.iter().filter(|journal| journal.status & STATUS_HAS_LOG != 0) {
-                let reply = self.ask(Question::Settle { fs: journal.fs }, SETTLING_PATIENCE)?;
+                let Some(disk) = self.record.disk_index(journal.disk) else { continue };
+                let reply =
+                    self.ask(Question::Settle { disk, fs: journal.fs }, SETTLING_PATIENCE)?;
                 home.extend((reply == Reply::IsHome(true)).then_some(journal.fs));
             }
             // Once the guest has ended, an answer may mean only that the log's last writes are on
