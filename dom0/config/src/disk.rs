@@ -1,17 +1,17 @@
 //! A guest's disks: what the parts of each one's string mean, and their order.
 
-use std::ops::Not;
 use std::path::{Path, PathBuf};
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
+use super::disk_options::DiskOptions;
 use super::disk_syntax::{ORDER, Parts};
 use super::place::absolute;
 use super::vdev::{Vdev, has_bus_prefix};
 use super::{Durability, Place, Problem};
 
 /// One entry of `disk`.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Disk {
     pub target: PathBuf,
     pub vdev: Option<String>,
@@ -19,13 +19,36 @@ pub struct Disk {
     /// `None` is the level `memory`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub durability: Option<Durability>,
-    /// The guest is not offered discards.
-    #[serde(default, skip_serializing_if = "Not::not")]
-    pub no_discard: bool,
-    /// The config does not say `raw`, so the target's content may say otherwise.
-    #[serde(default, skip_serializing_if = "Not::not")]
-    pub format_is_assumed: bool,
+    #[serde(flatten, with = "StoredPlace")]
     pub place: Place,
+}
+
+impl PartialEq for Disk {
+    fn eq(&self, other: &Self) -> bool {
+        let Self { target, vdev, read_only, durability, place } = self;
+        (target, vdev, read_only) == (&other.target, &other.vdev, &other.read_only)
+            && (durability, place) == (&other.durability, &other.place)
+            && place.disk_options == other.place.disk_options
+    }
+}
+
+/// In JSON the options are keys of the disk, beside `place`.
+#[derive(Serialize, Deserialize)]
+struct StoredPlace {
+    #[serde(flatten)]
+    options: DiskOptions,
+    place: Place,
+}
+
+impl StoredPlace {
+    fn serialize<S: Serializer>(place: &Place, serializer: S) -> Result<S::Ok, S::Error> {
+        Self { options: place.disk_options, place: place.clone() }.serialize(serializer)
+    }
+
+    fn deserialize<'a, D: Deserializer<'a>>(deserializer: D) -> Result<Place, D::Error> {
+        let Self { options, place } = Deserialize::deserialize(deserializer)?;
+        Ok(place.with(options))
+    }
 }
 
 /// Reads the entries of `disk`, and puts them in the order in which the guest finds them.
@@ -80,15 +103,25 @@ impl Disk {
         let read_only = matches!(access, "r" | "ro") || (parts.is_cdrom && access.is_empty());
         let ignored = parts.ignored.iter();
         warnings.extend(ignored.map(|option| place.ignored(&format!("disk option `{option}`"))));
+        let options =
+            DiskOptions { no_discard: parts.no_discard, format_is_assumed: format.is_empty() };
         Ok(Some(Self {
             target: locate(&parts, place, warnings)?,
             vdev: (!vdev.is_empty()).then(|| vdev.to_owned()),
             read_only,
             durability: Durability::parse(parts.durability, read_only).map_err(problem)?,
-            no_discard: parts.no_discard,
-            format_is_assumed: format.is_empty(),
-            place: place.clone(),
+            place: place.clone().with(options),
         }))
+    }
+
+    /// Whether the guest is to be offered no discards.
+    pub fn no_discard(&self) -> bool {
+        self.place.disk_options.no_discard
+    }
+
+    /// Whether the config does not say `raw`, so that the target's content may say otherwise.
+    pub fn format_is_assumed(&self) -> bool {
+        self.place.disk_options.format_is_assumed
     }
 
     /// Its vdev, if that is one of the names that Xen or Linux has for a disk.

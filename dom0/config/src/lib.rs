@@ -5,6 +5,7 @@
 mod actions;
 mod channel;
 mod disk;
+mod disk_options;
 mod disk_syntax;
 mod durability;
 mod encoding;

@@ -6,16 +6,36 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
+use super::disk_options::DiskOptions;
+
 /// Where something was written: a file and line, a whole file, or the command line.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Place {
-    pub(crate) source: Arc<str>,
+    source: Arc<str>,
     pub(crate) line: Option<u32>,
+    /// Those of the disk that was written there. The disk stores and compares them.
+    #[serde(skip)]
+    pub(crate) disk_options: DiskOptions,
+}
+
+impl PartialEq for Place {
+    fn eq(&self, other: &Self) -> bool {
+        self.source == other.source && self.line == other.line
+    }
 }
 
 impl Place {
+    pub(crate) fn new(source: Arc<str>, line: Option<u32>) -> Self {
+        Self { source, line, disk_options: DiskOptions::default() }
+    }
+
+    pub(crate) fn with(mut self, disk_options: DiskOptions) -> Self {
+        self.disk_options = disk_options;
+        self
+    }
+
     pub(crate) fn whole(source: &str) -> Self {
-        Self { source: source.into(), line: None }
+        Self::new(source.into(), None)
     }
 
     pub(crate) fn problem(&self, cause: impl Into<String>) -> Problem {

@@ -60,7 +60,7 @@ struct Parser<'a> {
 
 impl<'a> Parser<'a> {
     fn place(&self) -> Place {
-        Place { source: self.source.clone(), line: self.line }
+        Place::new(self.source.clone(), self.line)
     }
 
     fn peek(&self) -> Option<char> {

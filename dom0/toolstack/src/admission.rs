@@ -67,7 +67,7 @@ pub fn check_unclaimed(guests: &[Guest], claim: &Claim) -> Result<()> {
 
 /// Refuses a disk that is only taken to be raw, and is not: the guest's first write would ruin it.
 fn check_raw(disk: &Disk, file: &File) -> Result<()> {
-    match disk.format_is_assumed.then(|| image_format::detect(file)).flatten() {
+    match disk.format_is_assumed().then(|| image_format::detect(file)).flatten() {
         Some(format) => bail!(
             "disk {} is a {format} image, and only raw disks are served; convert it with \
              `qemu-img convert -O raw OLD NEW`, or give `format=raw` if the guest is to see these \

@@ -112,8 +112,19 @@ fn only_the_word_raw_settles_the_format() {
         ("phy:/d,xvda,w,format=raw", false),
     ] {
         let disk = Disk::parse(spec, Place::whole("g.cfg"), &mut Vec::new()).unwrap();
-        assert_eq!(disk.format_is_assumed, is_assumed, "{spec}");
+        assert_eq!(disk.format_is_assumed(), is_assumed, "{spec}");
     }
+}
+
+#[test]
+fn options_tell_disks_apart_but_not_their_places() {
+    let parse = |spec| Disk::parse(spec, Place::whole("g.cfg"), &mut Vec::new()).unwrap();
+    let plain = parse("/d,raw");
+    for disk in ["/d,raw,no-discard", "/d"].map(parse) {
+        assert!(disk != plain && disk.place == plain.place, "{disk:?}");
+        assert_eq!(serde_json::from_value::<Disk>(json!(disk)).unwrap(), disk);
+    }
+    assert!(parse("/d,raw,no-discard").no_discard() && !plain.no_discard());
 }
 
 #[test]

@@ -91,7 +91,7 @@ impl<'a> Equipment<'a> {
             file: self.files.add(file.try_clone()?),
             read_only: disk.read_only,
             id: disk.vdev.clone().unwrap_or_default(),
-            no_discard: disk.no_discard,
+            no_discard: disk.no_discard(),
             logged: logged
                 .map(|(level, largest)| self.logged(index, file, level, largest))
                 .transpose()?,
