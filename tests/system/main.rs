@@ -17,6 +17,7 @@ mod package;
 mod parked_cpus;
 mod programs;
 mod recovery;
+mod released;
 mod sandbox;
 mod stress_ng;
 mod tiny;
