@@ -3,7 +3,6 @@
 use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::time::Duration;
 
 use holdfast_log::{Commit, Hint, Journal, LoggedDisk, Settings, SharedLog};
 
@@ -34,15 +33,7 @@ impl Sample {
         if !is_marked {
             home.write_all_at(&[0; 2], 1024 + 0x38).unwrap();
         }
-        let settings = Settings {
-            path: self.path("own.img"),
-            is_logged: true,
-            interval: Duration::from_secs(3600),
-            deltas: true,
-            write_once: true,
-            largest_commit: 8,
-            most_tuples: 8,
-        };
+        let settings = Settings { path: self.path("own.img"), ..holdfast_power::settings() };
         let log = log.unwrap();
         let disk = LoggedDisk::new(settings, home, move || Box::new(log.session()), |_| ());
         disk.open(Journal { fs: 1, offset: 0, blocks: 2048, was_clean: true, flushes: true })
