@@ -8,7 +8,7 @@ use std::path::Path;
 use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fs, io, thread};
+use std::{fs, io, iter, thread};
 
 use fastrand::Rng;
 use holdfast_lab::{Cpu, Crash, GuestRun, HostOptions, Platform, Streams, Target, process};
@@ -156,8 +156,15 @@ pub fn round(seed: u64, cuts: u64) -> Counts {
     for index in 0..cuts {
         // The last is after the guest's crash has been recovered, and must have everything.
         let is_last = index == cuts - 1;
-        let moment = if is_last { recording.now() } else { moments[random.usize(..moments.len())] };
-        let mut cut = recording.cut(moment, &mut random);
+        let draws = iter::repeat_with(|| {
+            let moment =
+                if is_last { recording.now() } else { moments[random.usize(..moments.len())] };
+            (moment, recording.cut(moment, &mut random))
+        });
+        // Few writes are unflushed at any moment, so by chance a short round could tear none.
+        let must_tear = index == 0 && !is_last;
+        let mut suitable = draws.take(1000).filter(|(_, cut)| cut.torn > 0 || !must_tear);
+        let (moment, mut cut) = suitable.next().expect("no cut tears a write");
         if index % 4 == 0 {
             cut.images = cut_recovery_short(cut.images, &mut random);
             counts.add("cuts during recovery as well", 1);
