@@ -76,7 +76,7 @@ pub struct Replay {
     superblocks: Vec<Vec<u8>>,
     /// The least that the disk's [`Mark::prepared`] can be.
     prepared: u64,
-    /// The disk has changed, and the stream has no commit for it. It is only to be ended.
+    /// The stream has no commit, and the disk has changed or may be another. It is only to be ended.
     is_moot: bool,
 }
 
@@ -273,7 +273,8 @@ pub fn find(
         }
         // Anywhere else, what looks like a mark may be the content of a file.
         let is_vouched_for = has_mark && partitions::starts(disk)?.contains(&label.offset);
-        if !is_here && !is_vouched_for && mark::is_untrusted(stream.id) {
+        let is_doubtful = !is_here && !is_vouched_for && mark::is_untrusted(stream.id);
+        if is_doubtful && (has_mark || !stream.commits.is_empty() || stream.needs_mark()) {
             misfits.push((label.offset, false, Error::ChangedSince(label.place())));
             continue;
         }
@@ -284,6 +285,8 @@ pub fn find(
             replay.pages.is_empty() && (has_mark || is_here && !replay.stream.needs_mark());
         match replay.objection(disk)? {
             None if is_copy => {}
+            // The power was cut just before the first mark, or just after the last was removed.
+            None if is_doubtful => moot.push(Replay { is_moot: true, ..replay }),
             None => fitting.push(replay),
             Some(Error::ChangedSince(_)) if has_nothing_to_lose && !is_copy => {
                 moot.push(Replay { is_moot: true, ..replay });

@@ -111,7 +111,7 @@ fn a_label_with_another_disks_superblock_brings_nothing_onto_that_disk() {
         superblock[1000] = 0x55;
         let forged = record(stream, 0, LABEL, &label("1", &superblock));
         assert!(session(&host).append(&forged).unwrap().is_taken);
-        assert_eq!(host.recover(2), [0; 0]);
+        assert_eq!(host.recover(2), [0]);
         assert!(block_of(&host.image(2), 0) == before);
     }
 }

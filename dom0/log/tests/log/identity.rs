@@ -1,7 +1,8 @@
 //! Whose commits the log holds.
 
-use holdfast_log::Hint;
+use fastrand::Rng;
 use holdfast_log::recovery::Error;
+use holdfast_log::{Hint, Log};
 use holdfast_power::Image;
 
 use crate::rig::*;
@@ -40,6 +41,20 @@ fn neither_a_copy_nor_a_fresh_clone_takes_the_originals_commits() {
         images[2] = if is_fresh { new_disk(1) } else { images[1].clone() };
         let host = Host::start(images);
         assert_eq!((host.recover(2), host.recover(1)), (vec![], vec![1]));
+    }
+}
+
+#[test]
+fn a_renamed_disk_leaves_nothing_in_the_log_wherever_the_power_was_cut() {
+    let host = Host::new(1);
+    let guest = host.mount(1, settings());
+    guest.fsync([5], 1, Hint::None);
+    guest.disk.finish();
+    for moment in 0..=host.recording.now() {
+        let after = Host::start(host.recording.cut(moment, &mut Rng::with_seed(1)).images);
+        after.recover_at(1, "renamed").unwrap();
+        assert!(after.log.session().survey().unwrap().streams.is_empty(), "{moment}");
+        assert!(is_clean(&after.image(1)), "{moment}");
     }
 }
 
