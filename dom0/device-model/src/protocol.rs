@@ -28,6 +28,7 @@ pub struct Limits {
     pub supervisor: u32,
     /// Its user and group id.
     pub user: u32,
+    pub threads: u64,
     pub address_space_bytes: u64,
     /// How far it may write into a file, if that is limited.
     pub file_bytes: Option<u64>,

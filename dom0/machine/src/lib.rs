@@ -44,5 +44,5 @@ pub use layout::{MAX_CHANNELS, MAX_NETWORKS, disk_number};
 pub use loader::check_boot;
 pub use machine::{DiskOptions, Machine};
 pub use spec::{Channel, Disk, LoggedDisks, Network, Spec, Tap};
-pub use virtio::block::DiskCounters;
+pub use virtio::block::{DiskCounters, MOST_HELPERS as MOST_DISK_HELPERS};
 pub use virtio::network::{HEADER_BYTES as TAP_HEADER_BYTES, NetworkCounters};

@@ -15,7 +15,7 @@ use crate::guest::Guest;
 use crate::ioapic::Ioapic;
 use crate::rtc::Rtc;
 use crate::serial::Serial;
-use crate::virtio::block::{Block, Server};
+use crate::virtio::block::{self, Block, Service};
 use crate::virtio::console::Console;
 use crate::virtio::entropy::Entropy;
 use crate::virtio::network::Card;
@@ -120,11 +120,11 @@ impl Machine {
             let frees_space = !no_discard.contains(&index);
             let (logged, discard) =
                 (logged_disks.get(&index).cloned(), discards.get(&index).copied());
-            let server = Server::new(&guest, index, disk, logged, frees_space, discard)?;
-            let block = server.block();
+            let service = Service::new(&guest, index, disk, logged, frees_space, discard)?;
+            let block = service.block.clone();
             virtio::plug(&mut pci, layout::disk_location(index), block.clone());
             machine.disks.push(block);
-            let thread = spawn(format!("disk {index}"), move || _ = server.run())?;
+            let thread = spawn(format!("disk {index}"), move || block::serve(service))?;
             machine.disk_threads.get_mut().unwrap().push(thread);
         }
 

@@ -10,15 +10,14 @@ use rustix::thread::{self, CapabilitySet, CapabilitySets, UnshareFlags};
 
 use crate::protocol::Limits;
 
-/// The largest guest has about 100 threads, and 150 descriptors.
-const MOST_THREADS: u64 = 256;
+/// The largest guest has about 150.
 const MOST_DESCRIPTORS: u64 = 256;
 
 pub fn limit_resources(limits: &Limits) -> Result<()> {
     for (resource, most) in [
         (Resource::As, Some(limits.address_space_bytes)),
         (Resource::Fsize, limits.file_bytes),
-        (Resource::Nproc, Some(MOST_THREADS)),
+        (Resource::Nproc, Some(limits.threads)),
         (Resource::Nofile, Some(MOST_DESCRIPTORS)),
         // A core dump would hold the guest's data.
         (Resource::Core, Some(0)),

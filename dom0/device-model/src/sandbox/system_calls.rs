@@ -18,6 +18,7 @@ const UNCONDITIONAL: &[c_long] = &[
     SYS_read,
     SYS_readv,
     SYS_pread64,
+    SYS_preadv2,
     SYS_write,
     SYS_writev,
     SYS_pwrite64,

@@ -139,6 +139,7 @@ pub struct Queue {
     table: Vec<Descriptor>,
     /// Chains that are fetched, and not yet taken by the device.
     waiting: VecDeque<Chain>,
+    identity: Arc<()>,
 }
 
 impl Queue {
@@ -166,7 +167,13 @@ impl Queue {
             ring: vec![0; setup.size.into()],
             table: vec![Descriptor::new_zeroed(); setup.size.into()],
             waiting: VecDeque::new(),
+            identity: Arc::default(),
         })
+    }
+
+    /// Tells it, by [`Arc::ptr_eq`], from a queue that takes its place after a reset.
+    pub fn identity(&self) -> &Arc<()> {
+        &self.identity
     }
 
     /// The chains for the device to take, fetched from the guest if none is left from before.
@@ -260,7 +267,7 @@ impl Queue {
         let interrupt = if self.event_index {
             usize::from(wish.wrapping_sub(before)) < used.len()
         } else {
-            u32::from(wish) & VRING_AVAIL_F_NO_INTERRUPT == 0
+            !used.is_empty() && u32::from(wish) & VRING_AVAIL_F_NO_INTERRUPT == 0
         };
         if interrupt {
             self.msix.signal(self.setup.vector);

@@ -16,7 +16,7 @@ const RINGS: u64 = 0x30_0000;
 const HEADERS: u64 = 0x40_0000;
 pub const DATA: u64 = 0x100_0000;
 
-const IN: u32 = 0;
+pub const IN: u32 = 0;
 pub const OUT: u32 = 1;
 pub const FLUSH: u32 = 4;
 const GET_ID: u32 = 8;
@@ -47,7 +47,7 @@ fn contents(image: &File, offset: u64, len: usize) -> Vec<u8> {
 
 pub struct BlockDriver<'a> {
     driver: Driver<'a>,
-    ring: Ring<'a>,
+    pub ring: Ring<'a>,
 }
 
 impl<'a> BlockDriver<'a> {
@@ -63,7 +63,7 @@ impl<'a> BlockDriver<'a> {
     }
 
     /// Offers a request, and returns the address of its status.
-    fn add(&mut self, kind: u32, sector: u64, data: &[(u64, u32)]) -> u64 {
+    pub fn add(&mut self, kind: u32, sector: u64, data: &[(u64, u32)]) -> u64 {
         let header = HEADERS + 32 * u64::from(self.ring.added);
         let bytes = [u64::from(kind).to_le_bytes(), sector.to_le_bytes(), [0xee; 8]];
         self.driver.rig.write(header, bytes.as_flattened());
@@ -178,7 +178,7 @@ fn burst_of_writes_takes_three_copies() {
     rig.write(DATA, &bytes);
     let mut statuses: Vec<_> =
         (0..64).map(|page| disk.add(OUT, page * 8, &[(DATA + page * 4096, 4096)])).collect();
-    statuses.push(disk.add(FLUSH, 0, &[]));
+    statuses.push(disk.add(GET_ID, 0, &[]));
     rig.domain.state().batches.clear();
     assert_eq!(disk.finish(&statuses), [OK; 65]);
     assert_eq!(rig.machine.finish().unwrap()[0].writes, 64);

@@ -11,6 +11,7 @@ mod lifecycle;
 mod loading;
 mod multiboot;
 mod networks;
+mod overlap;
 mod pci;
 mod queues;
 mod serial;

@@ -12,6 +12,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use holdfast_config::{Config, Connection};
 use holdfast_device_model::protocol::{Boot, Job, Limits, Question, Summary};
 use holdfast_device_model::{Channel, Confined, Descriptors};
+use holdfast_machine::MOST_DISK_HELPERS;
 use holdfast_storage::size_of;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::retry_on_intr;
@@ -45,7 +46,7 @@ pub fn limits(config: &Config, domain: u32, disks: &[File]) -> Result<Limits> {
     );
     let logged = config.disks.iter().filter(|disk| disk.durability.is_some()).count() as u64;
     // Threads' stacks, each disk's requests, and commits and writes that wait for the log.
-    let megabytes = 1024 + 32 * config.disks.len() as u64 + logged * (1024 + config.journal_memory);
+    let megabytes = 1024 + 64 * config.disks.len() as u64 + logged * (1024 + config.journal_memory);
     let (mut largest_disk_bytes, mut largest_image_bytes) = (0, 0);
     for (_, file) in config.disks.iter().zip(disks).filter(|(disk, _)| !disk.read_only) {
         largest_disk_bytes = largest_disk_bytes.max(size_of(file)?);
@@ -57,6 +58,8 @@ pub fn limits(config: &Config, domain: u32, disks: &[File]) -> Result<Limits> {
     Ok(Limits {
         supervisor: std::process::id(),
         user: FIRST_USER + domain,
+        // Without its disks' helpers, the largest guest has about 100.
+        threads: (256 + MOST_DISK_HELPERS * config.disks.len()) as u64,
         address_space_bytes: megabytes << 20,
         file_bytes: (!has_file_channel).then_some(largest_image_bytes),
         largest_disk_bytes,

@@ -1,12 +1,15 @@
 //! The file or block device behind a disk.
 
 use std::fs::File;
-use std::io::{self, Seek, SeekFrom};
+use std::io::{self, IoSliceMut, Seek, SeekFrom};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
+use std::sync::Mutex;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use holdfast_storage::{Discard, punch};
 use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::{ReadWriteFlags, preadv2};
 
 use super::request::{Operation, SECTOR};
 
@@ -31,19 +34,19 @@ impl Stream {
 pub struct Image {
     file: File,
     sectors: u64,
-    flush_failed: bool,
-    stream: Stream,
+    /// Held during a flush, since only one of two at once would hear of an error.
+    flush_failed: Mutex<bool>,
+    stream: Mutex<Stream>,
     discard: Discard,
-    /// The storage has had no means to carry a discard out.
-    pub has_ignored_discard: bool,
+    has_ignored_discard: AtomicBool,
 }
 
 impl Image {
     pub fn new(mut file: File, discard: Option<Discard>) -> io::Result<Self> {
         let sectors = file.seek(SeekFrom::End(0))? / SECTOR;
-        let (stream, discard) =
-            (Stream::default(), discard.map_or_else(|| Discard::of(&file), Ok)?);
-        Ok(Self { file, sectors, flush_failed: false, stream, discard, has_ignored_discard: false })
+        let discard = discard.map_or_else(|| Discard::of(&file), Ok)?;
+        let (flush_failed, stream, has_ignored_discard) = Default::default();
+        Ok(Self { file, sectors, flush_failed, stream, discard, has_ignored_discard })
     }
 
     pub fn sectors(&self) -> u64 {
@@ -54,13 +57,26 @@ impl Image {
         self.discard.alignment()
     }
 
-    pub fn operate(&mut self, operation: Operation, data: &mut [u8]) -> io::Result<()> {
+    /// Whether the storage has ever had no means to carry a discard out.
+    pub fn has_ignored_discard(&self) -> bool {
+        self.has_ignored_discard.load(SeqCst)
+    }
+
+    /// Fills `data` if that takes no wait, and says whether it did. If not, Linux has started to
+    /// read what its cache lacks, unless the file's kind knows nothing of this.
+    pub fn read_from_cache(&self, offset: u64, data: &mut [u8]) -> bool {
+        let len = data.len();
+        preadv2(&self.file, &mut [IoSliceMut::new(data)], offset, ReadWriteFlags::NOWAIT) == Ok(len)
+    }
+
+    pub fn operate(&self, operation: Operation, data: &mut [u8]) -> io::Result<()> {
         match operation {
             Operation::Read { offset } => self.file.read_exact_at(data, offset)?,
             Operation::Write { offset } => self.write(offset, data)?,
             Operation::Flush => self.flush()?,
             Operation::Discard { offset, len } => {
-                self.has_ignored_discard |= !self.discard.free(&self.file, offset, len)?;
+                let is_ignored = !self.discard.free(&self.file, offset, len)?;
+                self.has_ignored_discard.fetch_or(is_ignored, SeqCst);
             }
             Operation::Zero { offset, len, may_free } => {
                 if !(may_free && punch(&self.file, offset, len).is_ok()) {
@@ -72,9 +88,9 @@ impl Image {
         Ok(())
     }
 
-    pub fn write(&mut self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+    pub fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         self.file.write_all_at(bytes, offset)?;
-        if self.stream.takes(offset, bytes.len()) {
+        if self.stream.lock().unwrap().takes(offset, bytes.len()) {
             self.start_writeback(offset, bytes.len());
         }
         Ok(())
@@ -91,14 +107,15 @@ impl Image {
 
     /// Once a flush has failed, all do. Linux reports lost writes once and then forgets them,
     /// and a guest that saw a later flush succeed would release their only copy from its journal.
-    pub fn flush(&mut self) -> io::Result<()> {
-        if self.flush_failed {
+    pub fn flush(&self) -> io::Result<()> {
+        let mut has_failed = self.flush_failed.lock().unwrap();
+        if *has_failed {
             return Err(io::Error::other("an earlier flush failed"));
         }
-        holdfast_log::Medium::flush(&self.file).inspect_err(|_| self.flush_failed = true)
+        holdfast_log::Medium::flush(&self.file).inspect_err(|_| *has_failed = true)
     }
 
-    fn zero(&mut self, offset: u64, len: u64) -> io::Result<()> {
+    fn zero(&self, offset: u64, len: u64) -> io::Result<()> {
         const STEP: u64 = 256 << 10;
         let mode = FallocateFlags::ZERO_RANGE | FallocateFlags::KEEP_SIZE;
         if fallocate(&self.file, mode, offset, len).is_ok() {

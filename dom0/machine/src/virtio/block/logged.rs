@@ -15,7 +15,7 @@ use crate::patience;
 pub fn operate(
     disk: &LoggedDisk,
     guest: &Guest,
-    image: &mut Image,
+    image: &Image,
     operation: Operation,
     data: &mut [u8],
 ) -> io::Result<()> {

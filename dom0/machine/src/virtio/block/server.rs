@@ -1,74 +1,70 @@
-//! The thread that carries out a disk's requests, a burst at a time and in order.
+//! The thread that takes a disk's requests, a burst at a time and in order.
+//!
+//! It carries out at once what changes the disk, and the reads that dom0's cache can answer. Other
+//! reads and flushes would wait for the storage, so helpers take those, and answer each when it is
+//! done. Thus a flush covers every write before it, and holds up no other request.
 //!
 //! A burst costs three copies, however many requests it has: the rings; the headers and the data
 //! to write; the statuses and the used ring. Data that was read takes a fourth, because a status
 //! must tell whether the data arrived.
 
 use std::convert::Infallible;
-use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+use std::thread::{self, Scope};
 
-use holdfast_log::LoggedDisk;
-use holdfast_storage::Discard;
-use virtio_bindings::virtio_blk::{VIRTIO_BLK_F_FLUSH, VIRTIO_BLK_ID_BYTES};
-use zerocopy::IntoBytes;
-
-use super::Block;
-use super::image::Image;
-use super::logged;
-use super::request::{Header, Operation, Request, Status};
+use super::helpers::Helpers;
+use super::request::{Operation, Request};
+use super::service::{Service, data_of};
 use crate::buffer::page_aligned;
 use crate::error::Ended;
-use crate::guest::Guest;
 use crate::virtio::queue::{Queue, QueueError};
-use crate::{Disk, Error, Segment, register};
 
 /// A burst takes no further request once it has this much data.
 const BURST_BYTES: usize = 2 << 20;
+/// Each helper keeps a buffer of this size at most. A longer read is part of a stream, as a rule,
+/// and dom0 reads ahead of that by itself.
+const LONGEST_HELPED_READ: usize = 512 << 10;
 
-pub struct Server {
-    block: Arc<Block>,
-    image: Image,
-    logged: Option<Arc<LoggedDisk>>,
-    id: [u8; VIRTIO_BLK_ID_BYTES as usize],
+/// One request, or several reads that adjoin, for a helper.
+struct Job {
+    run: Vec<Request>,
+    /// The [`Queue::identity`] of the queue that they came from.
+    queue: Arc<()>,
+}
+
+struct Server {
+    service: Service,
+    helpers: Helpers<Job>,
+}
+
+/// Serves the disk until the guest ends and no request is in flight, and then closes it.
+pub fn serve(service: Service) {
+    let server = Server { service, helpers: Helpers::default() };
+    thread::scope(|scope| {
+        let Err(Ended) = server.take_requests(scope);
+        server.helpers.dismiss();
+    });
 }
 
 impl Server {
-    pub fn new(
-        guest: &Arc<Guest>,
-        index: usize,
-        disk: Disk,
-        logged: Option<Arc<LoggedDisk>>,
-        frees_space: bool,
-        discard: Option<Discard>,
-    ) -> Result<Self, Error> {
-        let image = Image::new(disk.file, discard)
-            .map_err(|source| Error::Io { action: "find the size and kind of a disk", source })?;
-        let block = Arc::new(Block::new(guest, index, &image, disk.read_only, frees_space));
-        let mut server = Self { block, image, logged, id: Default::default() };
-        register::write(&mut server.id, 0, disk.id.as_bytes());
-        Ok(server)
-    }
-
-    /// The device whose requests it carries out.
-    pub fn block(&self) -> Arc<Block> {
-        self.block.clone()
-    }
-
-    /// Serves the disk until the guest ends, and then closes it.
-    pub fn run(mut self) -> Result<Infallible, Ended> {
-        let block = self.block.clone();
-        let mut buffer = Vec::new();
+    fn take_requests<'a>(&'a self, scope: &'a Scope<'a, '_>) -> Result<Infallible, Ended> {
+        let (block, mut buffer) = (&self.service.block, Vec::new());
         loop {
             block.requests.wait()?;
-            while block.link.serve(0, |queue| self.serve_burst(queue, &mut buffer))? == Some(true) {
-            }
+            while block.link.serve(0, |queue| self.serve_burst(scope, queue, &mut buffer))?
+                == Some(true)
+            {}
         }
     }
 
     /// Says whether more requests wait.
-    fn serve_burst(&mut self, queue: &mut Queue, buffer: &mut Vec<u8>) -> Result<bool, QueueError> {
+    fn serve_burst<'a>(
+        &'a self,
+        scope: &'a Scope<'a, '_>,
+        queue: &mut Queue,
+        buffer: &mut Vec<u8>,
+    ) -> Result<bool, QueueError> {
         let chains = queue.chains()?;
         let (mut requests, mut bytes) = (Vec::new(), 0);
         while bytes < BURST_BYTES
@@ -83,139 +79,75 @@ impl Server {
         }
         let buffer = page_aligned(buffer, bytes);
 
-        self.gather(&mut requests, buffer)?;
-        for run in requests.chunk_by_mut(Request::adjoins) {
-            if self.block.link.guest.has_ended() {
+        self.service.gather(&mut requests, buffer)?;
+        let lengths: Vec<_> = requests.chunk_by(Request::adjoins).map(<[_]>::len).collect();
+        let (mut requests, mut done) = (requests.into_iter(), Vec::new());
+        for length in lengths {
+            if self.service.block.link.guest.has_ended() {
                 return Err(QueueError::Ended);
             }
-            self.carry_out(run, buffer);
+            let mut run: Vec<_> = requests.by_ref().take(length).collect();
+            let range = range_of(&run);
+            let may_wait = match run[0].operation {
+                Ok(Operation::Read { .. }) => data_of(&run).len() <= LONGEST_HELPED_READ,
+                operation => operation == Ok(Operation::Flush),
+            };
+            if may_wait && self.service.read_from_cache(&mut run, buffer) {
+                done.append(&mut run);
+            } else if may_wait && self.helpers.has_room(|| self.hire(scope)) {
+                self.helpers.give(Job { run, queue: queue.identity().clone() }, range);
+            } else {
+                if run[0].operation.is_ok_and(Operation::changes_disk) {
+                    self.helpers.await_reads_of(&range);
+                }
+                self.service.carry_out(&mut run, buffer);
+                done.append(&mut run);
+            }
         }
-        self.block
-            .link
-            .guest
-            .trace
-            .record(self.block.index, requests.iter().filter_map(Request::traced));
-        self.scatter(&mut requests, buffer)?;
-
-        let statuses: Vec<_> = requests.iter().map(|request| [request.status() as u8]).collect();
-        let (mut replies, mut used) = (Vec::new(), Vec::new());
-        for (request, status) in requests.iter().zip(&statuses) {
-            request.chain.writable.write(request.bytes_to_guest(), status, &mut replies);
-            used.push(request.chain.used(reply(request).len() + 1));
-        }
-        queue.complete(replies, &used)
+        self.service.answer(queue, &mut done, buffer)
     }
 
-    /// Copies the requests in and checks them. One that is not copied whole stays failed.
-    fn gather(&self, requests: &mut [Request], buffer: &mut [u8]) -> Result<(), Ended> {
-        let (mut batch, mut shares) = (Vec::new(), Vec::new());
-        let mut rest = &mut *buffer;
-        for Request { chain, header, data, .. } in requests.iter_mut() {
-            let first = batch.len();
-            let (bytes, after) = rest.split_at_mut(data.len());
-            rest = after;
-            chain.readable.read(0, header.as_mut_bytes(), &mut batch);
-            chain.readable.read(size_of::<Header>(), bytes, &mut batch);
-            shares.push(first..batch.len());
-        }
-        let copied = self.copy(batch, shares)?;
-        for (request, _) in requests.iter_mut().zip(copied).filter(|(_, copied)| *copied) {
-            let data = &buffer[request.data.clone()];
-            request.operation = request.parse(data, self.image.sectors(), self.block.read_only);
-            if matches!(request.operation, Ok(Operation::Discard { .. })) && !self.block.frees_space
-            {
-                request.operation = Err(Status::Unsupported);
-            }
-            if let Ok(Operation::Zero { may_free, .. }) = &mut request.operation {
-                *may_free &= self.block.frees_space;
-            }
-        }
-        Ok(())
+    /// Starts one more helper, and says whether that worked.
+    fn hire<'a>(&'a self, scope: &'a Scope<'a, '_>) -> bool {
+        let name = format!("disk {} helper", self.service.block.index);
+        let thread = thread::Builder::new().name(name).stack_size(256 << 10);
+        thread.spawn_scoped(scope, || self.help()).is_ok()
     }
 
-    /// Copies out what was read. A request whose pages refuse it fails.
-    fn scatter(&self, requests: &mut [Request], buffer: &[u8]) -> Result<(), Ended> {
-        let (mut batch, mut shares) = (Vec::new(), Vec::new());
-        for request in requests.iter() {
-            let first = batch.len();
-            request.chain.writable.write(0, &buffer[reply(request)], &mut batch);
-            shares.push(first..batch.len());
-        }
-        let copied = self.copy(batch, shares)?;
-        for (request, _) in requests.iter_mut().zip(copied).filter(|(_, copied)| !*copied) {
-            self.block
-                .link
-                .warn(format_args!("a read is aimed at a protected page or outside RAM"));
-            request.operation = Err(Status::Failed);
-        }
-        Ok(())
-    }
+    fn help(&self) {
+        let (block, mut buffer) = (&self.service.block, Vec::new());
+        while let Some((Job { mut run, queue: origin }, reading)) = self.helpers.next() {
+            let data = data_of(&run);
+            for request in &mut run {
+                request.data = request.data.start - data.start..request.data.end - data.start;
+            }
+            let buffer = page_aligned(&mut buffer, data.len());
+            self.service.carry_out(&mut run, buffer);
+            // The first thread may be waiting for this, with the queue's lock held.
+            drop(reading);
 
-    /// Carries out `batch`, and says of each share of it whether that was copied whole.
-    fn copy(&self, mut batch: Vec<Segment>, shares: Vec<Range<usize>>) -> Result<Vec<bool>, Ended> {
-        self.block.link.guest.copy(&mut batch)?;
-        let whole = |share: Range<usize>| batch[share].iter().all(|part| part.error.is_none());
-        Ok(shares.into_iter().map(whole).collect())
-    }
-
-    /// Carries out one request, or several that adjoin.
-    fn carry_out(&mut self, run: &mut [Request], buffer: &mut [u8]) {
-        let Ok(operation) = run[0].operation else { return };
-        let data = &mut buffer[run[0].data.start..run[run.len() - 1].data.end];
-        let had_ignored_discard = self.image.has_ignored_discard;
-        match self.operate(operation, data) {
-            Ok(()) => self.count(operation, run.len() as u64, data.len() as u64),
-            Err(error) => {
-                self.block.link.warn(format_args!("the guest gets an I/O error: {error}"));
-                run.iter_mut().for_each(|request| request.operation = Err(Status::Failed));
+            // After a reset the requests' buffers are the guest's again.
+            let has_more =
+                block.link.serve(0, |queue| match Arc::ptr_eq(queue.identity(), &origin) {
+                    true => self.service.answer(queue, &mut run, buffer),
+                    false => Ok(false),
+                });
+            if matches!(has_more, Ok(Some(true))) {
+                block.requests.ring();
             }
-        }
-        if self.image.has_ignored_discard && !had_ignored_discard {
-            self.block
-                .link
-                .warn(format_args!("its storage takes no discards, so none frees space"));
-        }
-    }
-
-    fn operate(&mut self, operation: Operation, data: &mut [u8]) -> io::Result<()> {
-        match (operation, &self.logged) {
-            (Operation::Identify, _) => register::read(&self.id, 0, data),
-            (_, Some(disk)) => {
-                logged::operate(disk, &self.block.link.guest, &mut self.image, operation, data)?
-            }
-            (_, None) => self.image.operate(operation, data)?,
-        }
-        // A driver that cannot flush counts on every change being durable when it completes.
-        if operation.changes_disk() && !self.block.link.has_feature(VIRTIO_BLK_F_FLUSH) {
-            self.operate(Operation::Flush, &mut [])?;
-        }
-        Ok(())
-    }
-
-    fn count(&self, operation: Operation, requests: u64, bytes: u64) {
-        let mut counters = self.block.counters.lock().unwrap();
-        match operation {
-            Operation::Read { .. } => {
-                counters.reads += requests;
-                counters.read_bytes += bytes;
-            }
-            Operation::Write { .. } => {
-                counters.writes += requests;
-                counters.write_bytes += bytes;
-            }
-            Operation::Flush => counters.flushes += requests,
-            Operation::Discard { len, .. } | Operation::Zero { len, .. } => {
-                counters.cleared_bytes = counters.cleared_bytes.saturating_add(len);
-            }
-            Operation::Identify => {}
         }
     }
 }
 
-/// The part of the buffer that goes back to the guest.
-fn reply(request: &Request) -> Range<usize> {
-    match request.operation {
-        Ok(Operation::Read { .. } | Operation::Identify) => request.data.clone(),
+/// The bytes of the disk that requests which adjoin read or change.
+fn range_of(run: &[Request]) -> Range<u64> {
+    match run[0].operation {
+        Ok(Operation::Read { offset } | Operation::Write { offset }) => {
+            offset..offset + data_of(run).len() as u64
+        }
+        Ok(Operation::Discard { offset, len } | Operation::Zero { offset, len, .. }) => {
+            offset..offset + len
+        }
         _ => 0..0,
     }
 }
