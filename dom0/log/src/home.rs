@@ -134,12 +134,20 @@ impl Home {
 
     /// Has `write` carry out one of the guest's own writes. `is_inside` is for one in a volume.
     pub fn pass(&self, is_inside: bool, write: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        lock(&self.passed).begun += 1;
+        let loss_before = {
+            let passed = &mut *lock(&self.passed);
+            passed.begun += 1;
+            passed.loss
+        };
         let outcome = write();
         let passed = &mut *lock(&self.passed);
         passed.done += 1;
         if is_inside && outcome.is_ok() {
             passed.inside_until = passed.begun;
+            // A flush that has failed meanwhile could not know where this write lay.
+            if passed.loss > loss_before {
+                passed.loss = Loss::Inside;
+            }
         }
         outcome
     }

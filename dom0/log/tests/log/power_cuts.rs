@@ -181,6 +181,20 @@ fn a_failed_flush_is_final_only_if_it_may_have_lost_a_write_that_no_log_has() {
 }
 
 #[test]
+fn a_flush_that_fails_in_the_midst_of_a_write_lets_no_later_commit_go_home() {
+    let host = Host::new(1);
+    let guest = host.mount(1, settings());
+    let written = guest.disk.write(40960..45056, Some(&*page(1)), |_| {
+        guest.commit([9], 1, Hint::InPlace);
+        host.recording.fail_once(1, 1);
+        guest.disk.sync().unwrap_err();
+        Ok(())
+    });
+    written.unwrap();
+    assert!(is_permanent(&guest.disk.sync().unwrap_err()));
+}
+
+#[test]
 fn a_checkpoint_that_fails_is_made_again_in_full() {
     for after in 0..3 {
         let host = Host::new(1);

@@ -150,6 +150,20 @@ fn a_write_waits_for_an_earlier_read_of_the_same_bytes_and_no_other() {
 }
 
 #[test]
+fn a_write_can_wait_for_a_read_that_no_helper_has_begun() {
+    let pages: Vec<_> = (0..=MOST_DISK_HELPERS as u64).map(|it| 2 * it).collect();
+    let (rig, slow, _) = start(pages.iter().map(|page| page * 4096));
+    let mut disk = BlockDriver::new(&rig);
+    pages.iter().for_each(|&page| _ = read(&mut disk, page));
+    let write = disk.add(OUT, pages[MOST_DISK_HELPERS] * 8, &[(DATA + SIZE as u64, 512)]);
+    disk.ring.kick();
+    assert!(slow.until(|gates| gates.waiting.len() == MOST_DISK_HELPERS));
+    slow.change(|gates| gates.closed.clear());
+    (0..=pages.len()).for_each(|_| _ = disk.ring.take());
+    assert_eq!(status(&rig, write), OK);
+}
+
+#[test]
 fn a_read_from_before_a_reset_touches_nothing_of_the_next_driver() {
     let (rig, slow, _) = start([4096]);
     let mut first = BlockDriver::new(&rig);

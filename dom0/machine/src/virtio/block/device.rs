@@ -125,7 +125,7 @@ impl Device for Block {
 
     /// A journal that an earlier driver has left may be another kernel's, as under kdump. This one
     /// would find the disk incomplete, and a later replay would land on top of its writes. The
-    /// reset before this has drained the earlier driver's requests.
+    /// reset before this has waited for the earlier driver's writes.
     fn start(&self) {
         if !self.has_had_driver.swap(true, SeqCst) || !self.awaits_replay() {
             return;

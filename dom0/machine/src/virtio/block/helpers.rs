@@ -6,18 +6,24 @@ use std::sync::{Condvar, Mutex, MutexGuard};
 
 /// The most helpers of one disk. They are started as they are needed, and stay.
 pub const MOST_HELPERS: usize = 32;
-/// The most jobs that wait for a helper. The storage is already at work on most of them.
-const MOST_WAITING: usize = 256;
+/// The most jobs that are given and not yet taken back. Even those that wait for a helper gain by
+/// it, since the storage is already at work on them.
+const MOST_JOBS: usize = 256;
+/// With so many bytes in those, no more is given.
+const MOST_BYTES: u64 = 8 << 20;
 
 struct State<J> {
     waiting: VecDeque<(J, Range<u64>)>,
     /// The range of each job that waits or is being carried out.
     reads: Vec<Range<u64>>,
+    finished: Vec<J>,
+    /// The size of those jobs' ranges.
+    finished_bytes: u64,
     helpers: usize,
     is_dismissed: bool,
 }
 
-/// One thread gives jobs, and any number take them.
+/// One thread gives jobs and takes them back. Any number carry them out.
 pub struct Helpers<J> {
     state: Mutex<State<J>>,
     job_given: Condvar,
@@ -26,23 +32,9 @@ pub struct Helpers<J> {
 
 impl<J> Default for Helpers<J> {
     fn default() -> Self {
-        let state =
-            State { waiting: VecDeque::new(), reads: Vec::new(), helpers: 0, is_dismissed: false };
+        let (waiting, reads, finished, finished_bytes, helpers, is_dismissed) = Default::default();
+        let state = State { waiting, reads, finished, finished_bytes, helpers, is_dismissed };
         Self { state: Mutex::new(state), job_given: Condvar::new(), read_done: Condvar::new() }
-    }
-}
-
-/// Keeps changes away from a job's range.
-pub struct Reading<'a, J> {
-    helpers: &'a Helpers<J>,
-    range: Range<u64>,
-}
-
-impl<J> Drop for Reading<'_, J> {
-    fn drop(&mut self) {
-        let reads = &mut self.helpers.lock().reads;
-        reads.iter().position(|range| *range == self.range).map(|at| reads.swap_remove(at));
-        self.helpers.read_done.notify_one();
     }
 }
 
@@ -58,7 +50,10 @@ impl<J> Helpers<J> {
         if state.helpers <= state.reads.len() && state.helpers < MOST_HELPERS && hire() {
             state.helpers += 1;
         }
-        state.helpers > 0 && state.waiting.len() < MOST_WAITING
+        let bytes = state.reads.iter().map(|range| range.end - range.start).sum::<u64>();
+        state.helpers > 0
+            && state.reads.len() + state.finished.len() < MOST_JOBS
+            && bytes + state.finished_bytes < MOST_BYTES
     }
 
     /// `range` is what the job reads, and may be empty.
@@ -77,11 +72,24 @@ impl<J> Helpers<J> {
     }
 
     /// Waits for a job. `None` means that the helper is to end.
-    pub fn next(&self) -> Option<(J, Reading<'_, J>)> {
+    pub fn next(&self) -> Option<(J, Range<u64>)> {
         let is_idle = |state: &mut State<J>| state.waiting.is_empty() && !state.is_dismissed;
-        let (job, range) =
-            self.job_given.wait_while(self.lock(), is_idle).unwrap().waiting.pop_front()?;
-        Some((job, Reading { helpers: self, range }))
+        self.job_given.wait_while(self.lock(), is_idle).unwrap().waiting.pop_front()
+    }
+
+    /// Takes what [`Self::next`] gave, once the job is carried out.
+    pub fn finish(&self, job: J, range: &Range<u64>) {
+        let mut state = self.lock();
+        state.reads.iter().position(|read| read == range).map(|at| state.reads.swap_remove(at));
+        state.finished.push(job);
+        state.finished_bytes += range.end - range.start;
+        self.read_done.notify_one();
+    }
+
+    pub fn take_finished(&self) -> Vec<J> {
+        let mut state = self.lock();
+        state.finished_bytes = 0;
+        std::mem::take(&mut state.finished)
     }
 
     /// Drops the jobs that have not begun, and has each helper end after its own.

@@ -1,8 +1,8 @@
 //! The thread that takes a disk's requests, a burst at a time and in order.
 //!
 //! It carries out at once what changes the disk, and the reads that dom0's cache can answer. Other
-//! reads and flushes would wait for the storage, so helpers take those, and answer each when it is
-//! done. Thus a flush covers every write before it, and holds up no other request.
+//! reads and flushes would wait for the storage, so helpers take those, and this thread answers each
+//! when it is done. Thus a flush covers every write before it, and holds up no read.
 //!
 //! A burst costs three copies, however many requests it has: the rings; the headers and the data
 //! to write; the statuses and the used ring. Data that was read takes a fourth, because a status
@@ -22,15 +22,32 @@ use crate::virtio::queue::{Queue, QueueError};
 
 /// A burst takes no further request once it has this much data.
 const BURST_BYTES: usize = 2 << 20;
-/// Each helper keeps a buffer of this size at most. A longer read is part of a stream, as a rule,
-/// and dom0 reads ahead of that by itself.
-const LONGEST_HELPED_READ: usize = 512 << 10;
+/// The most data in one job. A longer read is part of a stream, as a rule, and dom0 reads ahead of
+/// that by itself.
+const LARGEST_JOB: usize = 512 << 10;
 
 /// One request, or several reads that adjoin, for a helper.
 struct Job {
     run: Vec<Request>,
+    /// For [`page_aligned`]. It holds the data of `run` alone.
+    buffer: Vec<u8>,
     /// The [`Queue::identity`] of the queue that they came from.
     queue: Arc<()>,
+}
+
+impl Job {
+    fn new(mut run: Vec<Request>, queue: &Queue) -> Self {
+        let start = run[0].data.start;
+        for request in &mut run {
+            request.data = request.data.start - start..request.data.end - start;
+        }
+        Self { run, buffer: Vec::new(), queue: queue.identity().clone() }
+    }
+
+    fn parts(&mut self) -> (&mut [Request], &mut [u8]) {
+        let len = data_of(&self.run).len();
+        (&mut self.run, page_aligned(&mut self.buffer, len))
+    }
 }
 
 struct Server {
@@ -52,10 +69,25 @@ impl Server {
         let (block, mut buffer) = (&self.service.block, Vec::new());
         loop {
             block.requests.wait()?;
-            while block.link.serve(0, |queue| self.serve_burst(scope, queue, &mut buffer))?
-                == Some(true)
-            {}
+            let mut turn = |queue: &mut Queue| match self.answer_jobs(queue)? {
+                Some(false) => Ok(false),
+                _ => self.serve_burst(scope, queue, &mut buffer),
+            };
+            while block.link.serve(0, &mut turn)? == Some(true) {}
         }
+    }
+
+    /// Answers the jobs that helpers have finished. If there were any, says whether more requests wait.
+    fn answer_jobs(&self, queue: &mut Queue) -> Result<Option<bool>, QueueError> {
+        let mut has_more = None;
+        for mut job in self.helpers.take_finished() {
+            // After a reset the requests' buffers are the guest's again.
+            if Arc::ptr_eq(&job.queue, queue.identity()) {
+                let (run, buffer) = job.parts();
+                has_more = Some(self.service.answer(queue, run, buffer)?);
+            }
+        }
+        Ok(has_more)
     }
 
     /// Says whether more requests wait.
@@ -89,13 +121,14 @@ impl Server {
             let mut run: Vec<_> = requests.by_ref().take(length).collect();
             let range = range_of(&run);
             let may_wait = match run[0].operation {
-                Ok(Operation::Read { .. }) => data_of(&run).len() <= LONGEST_HELPED_READ,
-                operation => operation == Ok(Operation::Flush),
+                Ok(Operation::Read { .. }) => data_of(&run).len() <= LARGEST_JOB,
+                Ok(Operation::Flush) => data_of(&run).is_empty(),
+                _ => false,
             };
             if may_wait && self.service.read_from_cache(&mut run, buffer) {
                 done.append(&mut run);
             } else if may_wait && self.helpers.has_room(|| self.hire(scope)) {
-                self.helpers.give(Job { run, queue: queue.identity().clone() }, range);
+                self.helpers.give(Job::new(run, queue), range);
             } else {
                 if run[0].operation.is_ok_and(Operation::changes_disk) {
                     self.helpers.await_reads_of(&range);
@@ -114,27 +147,13 @@ impl Server {
         thread.spawn_scoped(scope, || self.help()).is_ok()
     }
 
+    /// A helper never takes the queue's lock, since the first thread may wait for it with that held.
     fn help(&self) {
-        let (block, mut buffer) = (&self.service.block, Vec::new());
-        while let Some((Job { mut run, queue: origin }, reading)) = self.helpers.next() {
-            let data = data_of(&run);
-            for request in &mut run {
-                request.data = request.data.start - data.start..request.data.end - data.start;
-            }
-            let buffer = page_aligned(&mut buffer, data.len());
-            self.service.carry_out(&mut run, buffer);
-            // The first thread may be waiting for this, with the queue's lock held.
-            drop(reading);
-
-            // After a reset the requests' buffers are the guest's again.
-            let has_more =
-                block.link.serve(0, |queue| match Arc::ptr_eq(queue.identity(), &origin) {
-                    true => self.service.answer(queue, &mut run, buffer),
-                    false => Ok(false),
-                });
-            if matches!(has_more, Ok(Some(true))) {
-                block.requests.ring();
-            }
+        while let Some((mut job, range)) = self.helpers.next() {
+            let (run, buffer) = job.parts();
+            self.service.carry_out(run, buffer);
+            self.helpers.finish(job, &range);
+            self.service.block.requests.ring();
         }
     }
 }
