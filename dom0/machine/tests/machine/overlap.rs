@@ -118,13 +118,13 @@ fn reads_wait_side_by_side_and_each_is_answered_when_it_is_done() {
 }
 
 #[test]
-fn a_flush_holds_up_neither_a_read_nor_a_write() {
+fn a_flush_holds_up_no_read() {
     let (rig, slow, _) = start([FLUSHING]);
     let mut disk = BlockDriver::new(&rig);
     assert_eq!(disk.ask(OUT, 0, &[(DATA, 512)]), OK);
     let flush = disk.start(FLUSH);
     assert!(slow.until(|gates| gates.waiting.contains(&FLUSHING)));
-    assert_eq!([IN, OUT].map(|kind| disk.ask(kind, 0, &[(DATA, 512)])), [OK; 2]);
+    assert_eq!(disk.ask(IN, 0, &[(DATA, 512)]), OK);
     assert_eq!(status(&rig, flush), UNANSWERED);
     slow.open(FLUSHING);
     disk.ring.take();

@@ -12,6 +12,14 @@ const MOST_JOBS: usize = 256;
 /// With so many bytes in those, no more is given.
 const MOST_BYTES: u64 = 8 << 20;
 
+/// The range of a flush. Safety does not need writes to wait for it, but where they do not,
+/// `seq_write` on the modelled hard disk is 5% slower.
+pub const WHOLE_DISK: Range<u64> = 0..u64::MAX;
+
+fn bytes_in(range: &Range<u64>) -> u64 {
+    if *range == WHOLE_DISK { 0 } else { range.end - range.start }
+}
+
 struct State<J> {
     waiting: VecDeque<(J, Range<u64>)>,
     /// The range of each job that waits or is being carried out.
@@ -50,13 +58,13 @@ impl<J> Helpers<J> {
         if state.helpers <= state.reads.len() && state.helpers < MOST_HELPERS && hire() {
             state.helpers += 1;
         }
-        let bytes = state.reads.iter().map(|range| range.end - range.start).sum::<u64>();
+        let bytes = state.reads.iter().map(bytes_in).sum::<u64>();
         state.helpers > 0
             && state.reads.len() + state.finished.len() < MOST_JOBS
             && bytes + state.finished_bytes < MOST_BYTES
     }
 
-    /// `range` is what the job reads, and may be empty.
+    /// `range` is what the job reads, or [`WHOLE_DISK`].
     pub fn give(&self, job: J, range: Range<u64>) {
         let mut state = self.lock();
         state.reads.push(range.clone());
@@ -82,7 +90,7 @@ impl<J> Helpers<J> {
         let mut state = self.lock();
         state.reads.iter().position(|read| read == range).map(|at| state.reads.swap_remove(at));
         state.finished.push(job);
-        state.finished_bytes += range.end - range.start;
+        state.finished_bytes += bytes_in(range);
         self.read_done.notify_one();
     }
 

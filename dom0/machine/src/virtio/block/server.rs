@@ -2,7 +2,7 @@
 //!
 //! It carries out at once what changes the disk, and the reads that dom0's cache can answer. Other
 //! reads and flushes would wait for the storage, so helpers take those, and this thread answers each
-//! when it is done. Thus a flush covers every write before it, and holds up no read.
+//! when it is done. Thus a flush covers every write before it, and reads pass it. A write waits for it.
 //!
 //! A burst costs three copies, however many requests it has: the rings; the headers and the data
 //! to write; the statuses and the used ring. Data that was read takes a fourth, because a status
@@ -13,7 +13,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::thread::{self, Scope};
 
-use super::helpers::Helpers;
+use super::helpers::{Helpers, WHOLE_DISK};
 use super::request::{Operation, Request};
 use super::service::{Service, data_of};
 use crate::buffer::page_aligned;
@@ -167,6 +167,7 @@ fn range_of(run: &[Request]) -> Range<u64> {
         Ok(Operation::Discard { offset, len } | Operation::Zero { offset, len, .. }) => {
             offset..offset + len
         }
+        Ok(Operation::Flush) => WHOLE_DISK,
         _ => 0..0,
     }
 }
