@@ -1,5 +1,6 @@
 //! A table of tuples for a caller that reports each commit itself, through
-//! [`crate::LoggedDisk::commit`], and so has no hypervisor to ask. Holdfast itself has no use for it.
+//! [`crate::LoggedDisk::commit`], and so has no hypervisor to ask. A device model uses it only on
+//! a hypervisor that cannot read journals out, as from an upgrade until the next boot.
 
 use std::collections::HashMap;
 use std::io;

@@ -1,5 +1,6 @@
 //! Serves `EXIT_JOURNAL_CHANGED`, for an owner that watches a disk without `WATCH_KEEP_CHANGES`.
-//! Holdfast itself never does: see [`crate::DiskJournals`].
+//! A supervisor does so only on a hypervisor that cannot read journals out, as from an upgrade until
+//! the next boot. Otherwise see [`crate::DiskJournals`].
 //!
 //! The change is copied from the guest's arguments and pages, while the vCPU waits in its
 //! hypercall. A guest that changes them from another vCPU harms only its own disk, and is destroyed
